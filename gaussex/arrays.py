@@ -1,0 +1,76 @@
+"""The array type, and the conversions that every door of the package shares."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def as_real(value: Any, name: str, *, finite: bool = True) -> Array:
+    """Return a float64 array, which may share memory with the input, with no NaN."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them")
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{name} must be a real number or a rectangular array of them, not this "
+            f"{type(value).__name__}"
+        ) from None
+    if not np.isfinite(array).all():
+        if np.isnan(array).any():
+            raise ValueError(f"{name} contains NaN")
+        if finite:
+            raise ValueError(f"{name} contains an infinite value; it must be finite")
+    return array
+
+
+def as_number(value: Any, name: str, above: float = -math.inf, below: float = math.inf) -> float:
+    """Return a float that lies strictly between the bounds."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    if not above < float(value) < below:
+        span = f"between {above:g} and {below:g}, exclusive"
+        if below == math.inf:
+            span = "finite" if above == -math.inf else f"finite and greater than {above:g}"
+        raise ValueError(f"{name} must be {span}; got {value}")
+    return float(value)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Return an int of at least `least`. A whole float, such as 1e6, will do."""
+    number = as_number(value, name)
+    if number != int(number) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value}")
+    return int(value)
+
+
+def frozen(array: Any) -> Array:
+    """Return a read-only copy."""
+    copy = np.array(array, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def log_sum_exp(x: Array) -> float:
+    """log Σ exp(x), at a tenth of the overhead of SciPy's."""
+    top = float(x.max())
+    return top + math.log(np.exp(x - top).sum()) if math.isfinite(top) else top
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.__array_interface__["data"][0] % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,5 @@
+from gaussex.arrays import Array
+
+def chains(
+    correlation: Array, low: Array, high: Array, points: Array, signs: Array
+) -> tuple[Array, Array, Array, Array]: ...

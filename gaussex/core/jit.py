@@ -1,0 +1,30 @@
+"""The one way in which loops are compiled: on first use, without the GIL, cached if possible."""
+
+import contextlib
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Numba's cache misses a change to a callee in another file. It names its files after the
+# function, so a digest of the whole core in that name keeps it fresh.
+_DIGEST = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop that Python or another loop calls."""
+    name = function.__qualname__
+    function.__qualname__ = f"{name}_{_DIGEST:08x}"
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # raised when no folder is writable
+        compiled.enable_caching()
+    function.__qualname__ = compiled.__qualname__ = name
+    return compiled
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only loops call. It cannot allocate, so it counts no references."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
