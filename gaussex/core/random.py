@@ -2,7 +2,7 @@
 
 With no state to share, any thread or process can make any block. Pseudo-random bits are SplitMix64
 (Steele, Lea and Flood, 2014). Scrambling is Owen's, by a hash in which each bit changes only less
-significant ones (Laine and Karras, 2011). One block of normals costs a tenth of NumPy's.
+significant ones (Laine and Karras, 2011).
 """
 
 import numpy as np

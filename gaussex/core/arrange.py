@@ -1,0 +1,47 @@
+"""From the layout in which draws are made, (rows, n), to those in which they are used."""
+
+from gaussex.arrays import Array
+from gaussex.core.jit import jit
+from gaussex.core.lanes import WIDTH, Lanes, Memory, lanewise, load, store
+
+
+@jit
+def to_tiles(values: Array, order: Array, tiles_out: Array) -> None:
+    """tiles_out[g, j, lane] = values[order[j], g * WIDTH + lane]."""
+    groups, size, _ = tiles_out.shape
+    n = values.shape[1]
+    for first in range(0, size, 8):
+        for g in range(groups):
+            for j in range(first, min(first + 8, size)):
+                store(tiles_out, (g * size + j) * WIDTH, load(values, order[j] * n + g * WIDTH))
+
+
+@lanewise
+def _transpose(tiles: Memory, start: Lanes, out: Memory, first: Lanes, stride: Lanes) -> None:
+    """Transpose a square of side `WIDTH` in registers, by interleaving four times."""
+    half = WIDTH // 2
+    rows = [load(tiles, start + k * WIDTH) for k in range(WIDTH)]
+    lower = [k // 2 + k % 2 * WIDTH for k in range(WIDTH)]
+    for _ in range(4):
+        rows = [
+            rows[k].take([lane + shift for lane in lower], rows[k + half])
+            for k in range(half)
+            for shift in (0, half)
+        ]
+    for k, row in enumerate(rows):
+        store(out, first + stride * k, row)
+
+
+@jit
+def to_rows(tiles: Array, rows_out: Array) -> None:
+    """rows_out[g * WIDTH + lane, j] = tiles[g, j, lane]."""
+    groups, size, _ = tiles.shape
+    for g in range(groups):
+        if size < WIDTH:
+            for j in range(size):
+                for lane in range(WIDTH):
+                    rows_out[g * WIDTH + lane, j] = tiles[g, j, lane]
+            continue
+        for first in range(0, size, WIDTH):
+            j = min(first, size - WIDTH)
+            _transpose(tiles, (g * size + j) * WIDTH, rows_out, g * WIDTH * size + j, size)

@@ -1,0 +1,66 @@
+"""A block: the address of some random numbers, from which any worker makes the same ones."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core.lanes import WIDTH
+from gaussex.core.random import fill_choices, fill_normals, fill_words
+from gaussex.core.sobol import DIMENSIONS, directions
+
+
+class Stream(IntEnum):
+    """Independent uses of one block. Quasi-random streams start at the Sobol dimension given."""
+
+    TILT = 0
+    SCALE = 1
+    DRAW = 2  # copy c of a model takes DRAW + c
+    OTHER = -2
+
+
+@dataclass
+class Block:
+    """Draws ``start, ..., start + length - 1`` of each of `units` units, unit after unit.
+
+    A unit is an independent replicate of the whole experiment, such as one scrambling of the
+    Sobol points. Draws within a unit may depend on each other. `WIDTH` divides start and length.
+    """
+
+    key: int
+    unit: int
+    units: int
+    start: int
+    length: int
+    shared: dict[Any, Array] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        return self.units * self.length
+
+    def words(self, stream: int, rows: int, quasi: bool, out: Array | None = None) -> Array:
+        """32 uniform bits for each of (rows, n)."""
+        words = aligned_empty((rows, self.n), np.uint32) if out is None else out
+        numbers = directions()[stream if quasi else DIMENSIONS :]
+        fill_words(self.key, int(stream), self.unit, self.start, self.length, numbers, words)
+        return words
+
+    def uniforms(self, stream: int, rows: int, quasi: bool = False) -> Array:
+        return (self.words(stream, rows, quasi) + 0.5) * 2.0**-32
+
+    def normals(self, stream: int, quasi: bool, out: Array) -> Array:
+        in_place = out.view(np.uint32) if out.itemsize == 4 else None
+        fill_normals(self.words(stream, len(out), quasi, in_place), out)
+        return out
+
+    def choices(self) -> Array:
+        """One uniform for each tile of `WIDTH` draws, spread evenly within a unit."""
+        uniforms = np.empty(self.n // WIDTH)
+        fill_choices(self.key, self.unit, self.start, self.length, uniforms)
+        return uniforms
+
+    def generator(self, stream: int) -> np.random.Generator:
+        address = (self.unit, self.start, stream % 2**32)
+        return np.random.default_rng(np.random.SeedSequence(self.key, spawn_key=address))

@@ -1,0 +1,1 @@
+"""Models: what a user describes, and the standardised problem that it poses."""

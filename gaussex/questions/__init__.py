@@ -1,0 +1,1 @@
+"""The questions: each checks its arguments and calls down."""

@@ -1,0 +1,1 @@
+"""The runner: it seeds, spreads, merges and stops blocks."""

@@ -1,0 +1,1 @@
+"""Sources: draws and columns of a correlation matrix, however it is held."""

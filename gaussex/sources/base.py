@@ -1,0 +1,101 @@
+"""What every source offers."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core.arrange import to_rows, to_tiles
+from gaussex.core.block import Block, Stream
+from gaussex.core.lanes import WIDTH
+
+
+class Window(NamedTuple):
+    """The neighbours of point i are ``lookup[cells[i] + offsets]``, where that is not negative."""
+
+    lookup: Array
+    cells: Array
+    offsets: Array
+    correlations: Array
+
+
+class Source(ABC):
+    """Draws W ~ N(0, R) and columns of R, whose diagonal is 1, or 0 at a constant point.
+
+    Costs, here and above, count operations in units of about a nanosecond. They steer choices
+    that must not depend on the clock.
+    """
+
+    name: str
+    size: int
+    rank: int
+    cost: float  # of one draw
+    column_cost = 0.0
+    footprint: int  # numbers held for one draw
+    correlation: Array | None = None  # R itself, where it is small enough to keep
+    quasi = True  # whether the leading normals matter enough for Sobol points to help
+    repair = 0.0  # the largest change made to a correlation that the user gave
+    distortion = 0.0  # the largest error of a correlation as drawn
+    gap = 0.0  # a lower bound on 1 - R_ij between distinct points
+
+    def __init__(self) -> None:
+        self._converted: dict[tuple[str, Any], Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_converted": {}}
+
+    def _as(self, name: str, dtype: Any) -> Array:
+        """An array attribute in the given type, with no entry small enough to slow a product."""
+        array = getattr(self, name)
+        if array.dtype == dtype:
+            return array
+        if (name, dtype) not in self._converted:
+            converted = array.astype(dtype)
+            converted[np.abs(converted) < 1e-15] = 0
+            self._converted[name, dtype] = converted
+        return self._converted[name, dtype]
+
+    @abstractmethod
+    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        """Return values (rows, n), and the row that holds each point."""
+
+    def _columns(self, points: Array, dtype: Any) -> Array:
+        return self._as("correlation", dtype)[points]
+
+    def columns(self, points: Array, dtype: Any) -> tuple[Array, Array]:
+        """Return a table, and the row of it that holds each point's column."""
+        if self.correlation is not None:
+            return self._as("correlation", dtype), points
+        distinct, rows = np.unique(points, return_inverse=True)
+        return self._columns(distinct, dtype), rows.reshape(points.shape)
+
+    def tiles(self, block: Block, dtype: Any, quasi: bool, copy: int = 0) -> Array:
+        """Draws as (n / WIDTH, M, WIDTH). Estimators on one block share them, and must not write."""
+        key = (id(self), dtype, quasi and self.quasi)
+        if copy == 0 and key in block.shared:
+            return block.shared[key]
+        values, order = self._generate(block, Stream.DRAW + copy, dtype, key[2])
+        tiles = aligned_empty((block.n // WIDTH, self.size, WIDTH), dtype)
+        to_tiles(values, order, tiles)
+        if copy == 0:
+            block.shared[key] = tiles
+        return tiles
+
+    def draw(self, block: Block, dtype: Any, quasi: bool = False, copy: int = 0) -> Array:
+        """Draws as a new array (n, M)."""
+        tiles, rows = self.tiles(block, dtype, quasi, copy), np.empty((block.n, self.size), dtype)
+        to_rows(tiles, rows)
+        return rows
+
+    def window(self, level: float, tolerance: float, dtype: Any) -> tuple[Window | None, float]:
+        """The points that a tilt to the level must move, if few, and the bias of leaving the rest."""
+        return None, 0.0
+
+    def bias(self, level: float) -> float:
+        """About the most by which the distortion changes log w."""
+        rough = level * math.sqrt(self.distortion)
+        if self.gap:
+            rough = min(rough, self.distortion / self.gap)
+        return self.distortion * level**2 + rough

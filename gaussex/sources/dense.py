@@ -1,0 +1,147 @@
+"""Draws from a full covariance matrix, which is standardised, judged and factored once."""
+
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core import _cholesky
+from gaussex.core.block import Block
+from gaussex.core.sobol import DIMENSIONS
+from gaussex.core.threads import interruptibly
+from gaussex.errors import require_memory, warn
+from gaussex.sources.base import Source
+from gaussex.sources.factor import Factor, leading_columns
+
+_QUIET, _TOLERATED = 1e-3, 0.05  # changes to a correlation that pass silently, and with a warning
+_ROUNDING = 1e-11
+_PLAIN_FROM = 400
+
+
+class Dense(Source):
+    """R[order][:, order] = L L', with the most informative points first."""
+
+    name = "dense"
+
+    def __init__(self, correlation: Array, factor: Array, order: Array) -> None:
+        super().__init__()
+        self.correlation, self.factor, self.rows = correlation, factor, np.argsort(order)
+        self.size, self.rank = factor.shape
+        self.footprint = 2 * self.size
+        self.cost = self.rank * (1.5 + 0.028 * (self.size - self.rank / 2)) + 0.4 * self.size
+
+    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        values = aligned_empty((self.size, block.n), dtype)
+        block.normals(stream, quasi, values[: self.rank])
+        _cholesky.triangular_product(self._as("factor", dtype), values)
+        return values, self.rows
+
+
+def require_dense(size: int, name: str) -> None:
+    require_memory(
+        40.0 * size**2,
+        f"{name} has {size:,} points, and factoring it",
+        "Use GaussianVector.from_factor or from_simulator, a stationary kernel on a Grid, or "
+        "fewer points.",
+    )
+
+
+def standard_deviations(variances: Array, name: str) -> Array:
+    """Square roots of variances, of which the negative ones may only be rounding errors."""
+    if variances.min() < -1e-10 * max(variances.max(), 0):
+        raise ValueError(
+            f"{name} has the negative variance {variances.min():.3g} at point "
+            f"{variances.argmin()}, so it is not positive semidefinite"
+        )
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def reciprocal(sd: Array) -> Array:
+    """1/sd, and 0 at a constant point."""
+    return 1 / np.where(sd > 0, sd, np.inf)
+
+
+def from_covariance(cov: Array, sd: Array, name: str, repair: bool = False) -> Source:
+    """Factor the correlations of cov, mending small faults. Points with sd 0 are constant."""
+    source, asymmetry, eigenvalue = interruptibly(
+        lambda: _factor(_standardise(cov, sd, name), name, repair), slow=len(cov) > 1500
+    )
+    if eigenvalue:
+        fault = f"is not positive semidefinite: its correlations have the eigenvalue {eigenvalue:.3g}"
+        _judge(source.repair, name, fault, repair)
+    if source.repair <= _QUIET:
+        _judge(asymmetry, name, "is not symmetric", repair)
+    source.repair = max(source.repair, asymmetry if asymmetry > _ROUNDING else 0.0)
+    return source
+
+
+def _judge(change: float, name: str, fault: str, repair: bool) -> None:
+    if repair or change <= _QUIET:
+        return
+    if change <= _TOLERATED:
+        warn(f"{name} {fault}. It was repaired, changing a correlation by {change:.3g}.")
+        return
+    raise ValueError(
+        f"{name} {fault}. A repair would change a correlation by {change:.3g}; to accept that, "
+        "pass the matrix to GaussianVector with repair=True."
+    )
+
+
+def _standardise(cov: Array, sd: Array, name: str) -> Array:
+    if not sd.all() and np.abs(cov[sd == 0]).max() > 1e-5 * sd.max() ** 2:
+        raise ValueError(
+            f"{name} is not positive semidefinite: a point of zero variance has a covariance"
+        )
+    scale = reciprocal(sd)
+    with np.errstate(over="ignore"):
+        correlation = np.multiply(cov, scale[:, None], order="C")
+        correlation *= scale
+    return np.clip(correlation, -1e100, 1e100, out=correlation)
+
+
+def _factor(raw: Array, name: str, repair: bool) -> tuple[Source, float, float]:
+    """Return the source, the asymmetry removed, and the negative eigenvalue clipped, if any."""
+    correlation = np.add(raw, raw.T, order="C")
+    correlation *= 0.5
+    raw -= correlation
+    asymmetry = float(raw.max())
+    if asymmetry > _TOLERATED:
+        _judge(asymmetry, name, "is not symmetric", repair)
+    # Tiny entries would breed subnormal numbers, which are a hundred times slower.
+    correlation[np.abs(correlation, out=raw) < 1e-20] = 0
+    np.fill_diagonal(correlation, correlation.diagonal() > 0)
+    source = _by_cholesky(correlation, raw)
+    if source is not None:
+        return source, asymmetry, 0.0
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    kept = eigenvalues > 1e-15 * eigenvalues[-1]
+    factor = vectors[:, kept] * np.sqrt(eigenvalues[kept]) * correlation.diagonal()[:, None]
+    factor *= reciprocal(np.linalg.norm(factor, axis=1))[:, None]
+    mended = factor @ factor.T
+    source = Factor(factor, mended)
+    source.repair = float(np.abs(mended - correlation).max())
+    return source, asymmetry, float(eigenvalues[0])
+
+
+def _by_cholesky(correlation: Array, work: Array) -> Source | None:
+    size = len(correlation)
+    if size >= _PLAIN_FROM:
+        # Only the directions that get Sobol points need pivoting, and plain Cholesky is faster.
+        _, pivots, _ = leading_columns(
+            correlation.__getitem__, correlation.diagonal(), DIMENSIONS, _ROUNDING
+        )
+        order = np.concatenate([np.array(pivots, int), np.delete(np.arange(size), pivots)])
+        np.take(correlation[order], order, axis=1, out=work, mode="clip")
+        if _cholesky.plain(work):
+            return Dense(correlation, work, order)
+    work[:] = correlation
+    factor, order = _cholesky.pivoted(work, max(size, 50) * 2e-16)
+    rank = factor.shape[1]
+    if rank < size:
+        rest = order[rank:]
+        residual = correlation[rest][:, rest] - factor[rank:] @ factor[rank:].T
+        if not np.abs(residual).max() <= _ROUNDING:
+            return None
+        if 0 < rank <= min(size // 2, 400):
+            return Factor(factor[np.argsort(order)], correlation)
+    return Dense(correlation, factor, order)

@@ -1,0 +1,72 @@
+"""Draws from a factor with few columns, and such a factor from a few columns of a kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core.block import Block
+from gaussex.core.threads import interruptibly, single_blas
+from gaussex.sources.base import Source
+
+_TABULATED = 1500  # up to this many points, R is kept: a lookup beats a product
+
+
+class Factor(Source):
+    """R = a a', for a (M, r). Its columns are rotated to principal components, largest first."""
+
+    name = "factor"
+
+    def __init__(self, a: Array, correlation: Array | None = None) -> None:
+        super().__init__()
+        self.size = len(a)
+
+        def rotate() -> None:
+            variances, axes = np.linalg.eigh(a.T @ a)
+            self.factor = a @ axes[:, ::-1]
+            # Judge a direction by its largest entry, since it may matter to one point alone.
+            reach = np.maximum(self.factor.max(axis=0), -self.factor.min(axis=0))
+            kept = (reach > 1e-9) | (np.arange(len(variances)) == 0)
+            if not kept.all():
+                self.factor = np.ascontiguousarray(self.factor[:, kept])
+            self.correlation = correlation
+            if correlation is None and self.size <= _TABULATED:
+                self.correlation = self.factor @ self.factor.T
+
+        interruptibly(rotate, slow=a.size * a.shape[1] > 1e9)
+        self.rank = self.factor.shape[1]
+        self.footprint = 2 * self.size + self.rank
+        self.cost = self.rank * (1.5 + 0.025 * self.size) + 0.4 * self.size
+        if self.correlation is None:
+            self.column_cost = self.size * (0.5 + 0.04 * self.rank)
+
+    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        z = block.normals(stream, quasi, aligned_empty((self.rank, block.n), dtype))
+        return self._as("factor", dtype) @ z, np.arange(self.size)
+
+    def _columns(self, points: Array, dtype: Any) -> Array:
+        factor = self._as("factor", dtype)
+        columns = factor[points] @ factor.T
+        columns[np.arange(len(points)), points] = 1
+        return columns
+
+
+def leading_columns(
+    column: Callable[[int], Array], diagonal: Array, most: int, tolerance: float
+) -> tuple[Array, list[int], Array]:
+    """Pivoted Cholesky that asks only for its pivots' columns (Harbrecht et al., 2012).
+
+    Returns the factor (M, rank <= most), the pivots, and the variance left at each point.
+    """
+    residual, pivots = diagonal.astype(float), list[int]()
+    factor = np.empty((most, len(diagonal)))  # pages are taken only as rows are written
+    with single_blas:
+        for k in range(most):
+            i = int(residual.argmax())
+            if residual[i] <= tolerance:
+                break
+            factor[k] = (column(i) - factor[:k, i] @ factor[:k]) / np.sqrt(residual[i])
+            residual -= factor[k] ** 2
+            pivots.append(i)
+    return factor[: len(pivots)].T, pivots, residual

@@ -1,0 +1,151 @@
+"""Draws of a stationary field on a grid, by circulant embedding (Dietrich and Newsam, 1997)."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core.block import Block
+from gaussex.sources.base import Source, Window
+
+# The correlation at lags (n, d), which count grid steps.
+Correlation = Callable[[Array], Array]
+
+BYTES_PER_CELL = 300
+_NEGLIGIBLE = 1e-9
+
+
+class Circulant(Source):
+    """The grid sits in the corner of a torus, whose covariance the FFT makes diagonal."""
+
+    name = "fft"
+    quasi = False
+
+    def __init__(self, mask: Array, eigenvalues: Array, distortion: float, gap: float) -> None:
+        super().__init__()
+        self.shape, self.torus = mask.shape, eigenvalues.shape
+        self.cells = np.ravel_multi_index(np.nonzero(mask), self.torus)
+        self.amplitudes = np.sqrt(eigenvalues / eigenvalues.sum())
+        self.correlations = fft.fftn(self.amplitudes**2).real.copy()
+        self.distortion, self.gap = distortion, gap
+        self.size = self.rank = len(self.cells)
+        self.footprint = eigenvalues.size + self.size
+        self.cost = eigenvalues.size * (2 + 0.4 * math.log2(eigenvalues.size + 1))
+        self.column_cost = 4.0 * self.footprint
+
+    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        noise = block.normals(stream, False, aligned_empty((self.amplitudes.size, block.n), dtype))
+        noise *= self._as("amplitudes", dtype).reshape(-1, 1)
+        # Neighbouring draws are the real and imaginary parts of one transform.
+        field = noise.view(np.result_type(dtype, np.complex64)).reshape(*self.torus, -1)
+        for axis in range(len(self.shape)):
+            part = field[tuple(slice(size) for size in self.shape[:axis])]
+            done = fft.fft(part, axis=axis, overwrite_x=True, workers=1)
+            if not np.may_share_memory(done, part):
+                part[...] = done
+        return noise, self.cells
+
+    def _columns(self, points: Array, dtype: Any) -> Array:
+        correlations, axes = self._as("correlations", dtype), range(len(self.torus))
+        table = np.empty((len(points), self.size), dtype)
+        for row, shift in zip(table, zip(*np.unravel_index(self.cells[points], self.torus))):
+            np.take(np.roll(correlations, shift, tuple(axes)), self.cells, out=row, mode="clip")
+        return table
+
+    def window(self, level: float, tolerance: float, dtype: Any) -> tuple[Window | None, float]:
+        lags = np.array(np.nonzero(np.abs(self.correlations) > 10 * _NEGLIGIBLE))
+        r = self.correlations[tuple(lags)]
+        torus, shape = np.array(self.torus)[:, None], np.array(self.shape)[:, None]
+        lags = np.where(2 * lags > torus, lags - torus, lags)
+        within = (np.abs(lags) < shape).all(axis=0)
+        lags, r = lags[:, within], r[within]
+        # Leaving a point alone misses the rise in its chance to come near the level.
+        level, size = max(level, 1.0), np.minimum(np.abs(r), 1 - 1e-12)
+        near, tilted = level - 1 / level, level + 1 / level
+        missed = np.abs(
+            special.ndtr((size * tilted - near) / np.sqrt(1 - size**2)) - special.ndtr(-near)
+        )
+        order = np.argsort(size, kind="stable")
+        lost = np.cumsum(missed[order])
+        dropped = int(np.searchsorted(lost, tolerance))
+        kept = np.sort(order[min(dropped, len(order) - 1) :])
+        if len(kept) > self.size // 3:
+            return None, 0.0
+        reach = np.abs(lags[:, kept]).max(axis=1)
+        lookup = np.full(shape[:, 0] + 2 * reach, -1, np.int32)
+        strides = np.array(lookup.strides) // lookup.itemsize
+        cells = strides @ (np.array(np.unravel_index(self.cells, self.torus)) + reach[:, None])
+        lookup.flat[cells] = np.arange(self.size)
+        window = Window(lookup.ravel(), cells, strides @ lags[:, kept], r[kept].astype(dtype))
+        return window, float(lost[dropped - 1]) if dropped else 0.0
+
+
+def _tabulate(correlation: Correlation, axes: list[Array]) -> Array:
+    """The correlation on a product of lags, a slab at a time."""
+    table = np.empty([len(axis) for axis in axes])
+    step = max(1, 2**16 // table[0].size)
+    for first in range(0, len(table), step):
+        slab = table[first : first + step]
+        lags = np.meshgrid(axes[0][first : first + step], *axes[1:], indexing="ij")
+        slab.flat = correlation(np.stack(lags, axis=-1).reshape(-1, len(axes)).astype(float))
+    return table
+
+
+def _reach(correlation: Correlation, shape: tuple[int, ...]) -> Array:
+    """The longest lag on each axis, within the grid, at which a correlation is not negligible."""
+    axes = [np.arange(shape[0])] + [np.arange(1 - size, size) for size in shape[1:]]
+    alive = np.abs(_tabulate(correlation, axes)) > _NEGLIGIBLE
+    others = [tuple(k for k in range(len(axes)) if k != axis) for axis in range(len(axes))]
+    return np.array([np.abs(lags[alive.any(axis=k)]).max() for lags, k in zip(axes, others)])
+
+
+def _flattened(correlation: Correlation, steps: Array, inner: float, outer: float) -> Correlation:
+    """Keep a correlation up to the inner radius, and bring it to rest at the outer one.
+
+    This is a cut-off embedding in the manner of Gneiting et al. (2006), with a constant left over.
+    """
+
+    def flattened(lags: Array) -> Array:
+        radius = np.maximum(np.linalg.norm(lags * steps, axis=1), inner)
+        beyond = np.minimum(radius, outer) - inner
+        return correlation(lags * ((inner + beyond - beyond**2 / (2 * (outer - inner))) / radius)[:, None])
+
+    return flattened
+
+
+def _attempts(
+    correlation: Correlation, shape: tuple[int, ...], steps: Array
+) -> Iterator[tuple[Array, Correlation]]:
+    """Ever larger tori, each with a correlation that is right at all lags within the grid."""
+    sizes = np.array(shape)
+    yield sizes + _reach(correlation, shape), correlation
+    diameter = float(np.linalg.norm((sizes - 1) * steps))
+    for stretch in (1.1, 1.5, 2, 3, 4, 6, 8, 16):
+        yield 2 * stretch * (sizes - 1) + 1, correlation
+        outer = stretch * diameter
+        yield np.where(sizes > 1, 2 * outer / steps, 1), _flattened(correlation, steps, diameter, outer)
+
+
+def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> Circulant | None:
+    """The source on the first torus of at most `most` cells that is positive semidefinite.
+
+    steps is the length of a grid step on each axis, in units in which the kernel is isotropic.
+    Eigenvalues so slightly negative that no answer could show it count as distortion.
+    """
+    if mask.size > most:
+        return None
+    neighbours = np.eye(mask.ndim)[np.array(mask.shape) > 1]
+    gap = max(1 - float(np.abs(correlation(neighbours)).max()), 0.0)
+    for sizes, extended in _attempts(correlation, mask.shape, steps):
+        if np.prod(sizes, dtype=float) > most:
+            continue
+        torus = [fft.next_fast_len(math.ceil(size), real=True) for size in sizes]
+        lags = [(np.arange(size) + size // 2) % size - size // 2 for size in torus]
+        eigenvalues = fft.fftn(_tabulate(extended, lags)).real
+        distortion = 2 * (_NEGLIGIBLE - float(np.minimum(eigenvalues, 0).mean()))
+        if distortion <= max(3 * _NEGLIGIBLE, min(3e-6, 2e-4 * gap)):
+            return Circulant(mask, np.maximum(eigenvalues, 0), distortion, gap)
+    return None
