@@ -83,7 +83,7 @@ class Circulant(Source):
         return window, float(lost[dropped - 1]) if dropped else 0.0
 
 
-def _tabulate(correlation: Correlation, axes: list[Array]) -> Array:
+def tabulate(correlation: Correlation, axes: list[Array]) -> Array:
     """The correlation on a product of lags, a slab at a time."""
     table = np.empty([len(axis) for axis in axes])
     step = max(1, 2**16 // table[0].size)
@@ -97,7 +97,7 @@ def _tabulate(correlation: Correlation, axes: list[Array]) -> Array:
 def _reach(correlation: Correlation, shape: tuple[int, ...]) -> Array:
     """The longest lag on each axis, within the grid, at which a correlation is not negligible."""
     axes = [np.arange(shape[0])] + [np.arange(1 - size, size) for size in shape[1:]]
-    alive = np.abs(_tabulate(correlation, axes)) > _NEGLIGIBLE
+    alive = np.abs(tabulate(correlation, axes)) > _NEGLIGIBLE
     others = [tuple(k for k in range(len(axes)) if k != axis) for axis in range(len(axes))]
     return np.array([np.abs(lags[alive.any(axis=k)]).max() for lags, k in zip(axes, others)])
 
@@ -144,7 +144,7 @@ def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> C
             continue
         torus = [fft.next_fast_len(math.ceil(size), real=True) for size in sizes]
         lags = [(np.arange(size) + size // 2) % size - size // 2 for size in torus]
-        eigenvalues = fft.fftn(_tabulate(extended, lags)).real
+        eigenvalues = fft.fftn(tabulate(extended, lags)).real
         distortion = 2 * (_NEGLIGIBLE - float(np.minimum(eigenvalues, 0).mean()))
         if distortion <= max(3 * _NEGLIGIBLE, min(3e-6, 2e-4 * gap)):
             return Circulant(mask, np.maximum(eigenvalues, 0), distortion, gap)

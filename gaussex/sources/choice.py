@@ -1,0 +1,111 @@
+"""The choice of a source for a kernel on given points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaussex.arrays import Array
+from gaussex.core.threads import interruptibly
+from gaussex.errors import TooLarge, memory
+from gaussex.sources.base import Source
+from gaussex.sources.dense import from_covariance, reciprocal, require_dense
+from gaussex.sources.factor import Factor, leading_columns
+from gaussex.sources.fft import BYTES_PER_CELL, Correlation, embed, tabulate
+
+_ALWAYS_DENSE, _DENSE_BEFORE_FFT = 500, 2000
+_RESIDUAL = 1e-12
+_SUBSAMPLE = 4000
+
+
+@dataclass
+class Covariances:
+    """A covariance matrix that is computed on demand."""
+
+    between: Callable[[Array, Array], Array]  # among two sets of points, which may be one object
+    sd: Array
+    rough: bool  # known not to have a low rank
+    opaque: bool  # one call for the whole matrix may well cost less than a few for columns
+    mask: Array | None = None  # with lags: the grid of a stationary kernel
+    lags: Correlation | None = None
+
+
+def choose_source(cov: Covariances, most_dense: float, most_cells: float) -> Source:
+    """The cheapest exact source that fits: low rank, FFT, or dense."""
+    size = len(cov.sd)
+    matrix = _matrix(cov) if size <= (2000 if cov.opaque else _ALWAYS_DENSE) else None
+    rank = int(min(size / 4, 1500, memory() / (40 * size)))
+    on_grid = cov.lags is not None and size > _DENSE_BEFORE_FFT
+    first_rank = min(rank, 400, int(2.5e7 / size)) if on_grid else rank
+    source = _low_rank(cov, matrix, first_rank)
+    if source is None and on_grid:
+        source = _circulant(cov, most_cells) or _low_rank(cov, matrix, rank * (rank > first_rank))
+    if source is not None:
+        return source
+    if size > most_dense:
+        raise TooLarge(f"kernel needs a dense factor on {size:,} points")
+    require_dense(size, "kernel has no low rank or FFT embedding that fits here. The domain")
+    return from_covariance(_matrix(cov) if matrix is None else matrix, cov.sd, "kernel")
+
+
+def _matrix(cov: Covariances) -> Array:
+    points = np.arange(len(cov.sd))
+    if cov.lags is None or cov.mask is None or 2**cov.mask.ndim * cov.mask.size > len(points) ** 2:
+        return interruptibly(lambda: cov.between(points, points), slow=len(points) > 3000)
+    table = cov.sd[0] ** 2 * tabulate(cov.lags, [np.arange(1 - n, n) for n in cov.mask.shape])
+    cells = np.ravel_multi_index(np.nonzero(cov.mask), table.shape)
+    matrix = np.empty((len(points), len(points)))
+    for first in range(0, len(points), 64):
+        lags = table.size // 2 + cells - cells[first : first + 64, None]
+        table.take(lags, out=matrix[first : first + 64], mode="clip")
+    return matrix
+
+
+def _low_rank(cov: Covariances, matrix: Array | None, most: int) -> Source | None:
+    size, scale = len(cov.sd), reciprocal(cov.sd)
+    if cov.rough or size <= _ALWAYS_DENSE or most < 1 or not scale.any():
+        return None
+    # A failure shows much sooner on a sample of the points.
+    trials = [np.arange(size)]
+    if size > 2 * _SUBSAMPLE:
+        trials.insert(0, np.random.default_rng(0).choice(size, _SUBSAMPLE, replace=False))
+    for points in trials:
+
+        def column(k: int, points: Array = points) -> Array:
+            i = points[k : k + 1]
+            values = (cov.between(i, points) if matrix is None else matrix[i])[0]
+            values = values * scale[points] * scale[i]
+            values[k] = scale[i[0]] > 0
+            return values
+
+        live = scale[points] > 0
+        factor, _, residual = leading_columns(column, live, most, _RESIDUAL, hasty=True)
+        if residual.max() > _RESIDUAL:
+            return None
+    # A zero residual diagonal proves nothing of a function that is no covariance.
+    spots = np.linspace(0, size - 1, 7).astype(int)
+    error = max(-residual.min(), *(np.abs(column(k) - factor @ factor[k]).max() for k in spots))
+    if error > 1e-8:
+        return None
+    source = Factor(factor)
+    source.distortion = max(float(error), float(residual.max()))
+    return source
+
+
+def _circulant(cov: Covariances, most_cells: float) -> Source | None:
+    assert cov.lags is not None and cov.mask is not None
+    mask = cov.mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(cov.mask))]
+    most = min(most_cells, memory() / BYTES_PER_CELL, len(cov.sd) ** 2 / 100)
+    lags = cov.lags
+    return interruptibly(lambda: embed(lags, mask, _steps(lags, mask.shape), most), slow=True)
+
+
+def _steps(lags: Correlation, shape: tuple[int, ...]) -> Array:
+    """The length of a grid step on each axis, in units that make the kernel about isotropic."""
+    ladder = np.geomspace(0.01, max(shape), 200)
+    falls = [
+        np.maximum.accumulate(1 - lags(np.outer(ladder, axis))) for axis in np.eye(len(shape))
+    ]
+    common = min(0.5, *(fall[-1] for fall in falls))
+    return np.array([math.exp(-np.interp(common, fall, np.log(ladder))) for fall in falls])
