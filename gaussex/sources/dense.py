@@ -75,6 +75,15 @@ def from_covariance(cov: Array, sd: Array, name: str, repair: bool = False) -> S
     return source
 
 
+def from_rows(a: Array) -> Source:
+    """The source with R = a a', which is formed only if it is not much larger than a."""
+    if 2 * a.shape[1] <= len(a):
+        return Factor(a)
+    require_dense(len(a), "the factor")
+    correlation = interruptibly(lambda: a @ a.T, slow=a.size * len(a) > 1e9)
+    return from_covariance(correlation, np.sqrt(correlation.diagonal()), "the factor")
+
+
 def _judge(change: float, name: str, fault: str, repair: bool) -> None:
     if repair or change <= _QUIET:
         return

@@ -1,5 +1,6 @@
 """Draws from a host's own generator."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from gaussex.sources.dense import reciprocal
 
 _TRIAL = 256
 _FALSE_ALARM = 1e-9
+_TURN = threading.RLock()  # a host's generator may keep state between reseeding and drawing
 
 
 class Simulator(Source):
@@ -38,7 +40,8 @@ class Simulator(Source):
             self.column_cost = 0.0
 
     def _ask(self, rng: np.random.Generator, n: int) -> Array:
-        values = as_real(self.host_draw(rng, n), "the result of draw")
+        with _TURN:
+            values = as_real(self.host_draw(rng, n), "the result of draw").copy()
         if values.shape != (n, self.size):
             raise ValueError(f"draw(rng, {n}) must have shape {(n, self.size)}; got {values.shape}")
         return values
@@ -50,7 +53,8 @@ class Simulator(Source):
     def _columns(self, points: Array, dtype: Any) -> Array:
         table = np.zeros((len(points), self.size), dtype)
         for row, i in zip(table, points.tolist()):
-            column = as_real(self.host_column(i), "the result of column")
+            with _TURN:
+                column = as_real(self.host_column(i), "the result of column").copy()
             if column.shape != (self.size,):
                 raise ValueError(f"column({i}) must have shape ({self.size},); got {column.shape}")
             row[:] = column * self.scale * self.scale[i]

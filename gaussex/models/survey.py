@@ -1,0 +1,132 @@
+"""A look at a continuous field near its likely excursions: how rough it is, and on what scale."""
+
+import functools
+import math
+
+import numpy as np
+
+from gaussex.arrays import Array
+from gaussex.models.event import Event, Margins
+from gaussex.models.sites import Sites
+from gaussex.models.support import Continuum
+
+_FRACTIONS = 0.5 ** np.arange(40, -1, -1)  # of the way along a ray, each twice the last
+_PROBES = 8
+_VISIBLE = 1e-6  # the least variance of a difference that rounding leaves trustworthy
+
+
+class Survey:
+    """Correlations and tails along rays from a few points, chosen in proportion to their tails."""
+
+    def __init__(self, event: Event) -> None:
+        assert isinstance(event.support, Continuum)
+        self.event, self.field, self.domain = event, event.support, event.support.domain
+        self.sites = self.domain._lattice(self.domain._cells_for(300), 2).sites
+        self.margins = event.margins(self.sites)
+        if self.domain._own_dimension and self.field.kernel._has_nugget(self.sites.points[:1]):
+            raise _nugget_error()
+
+    @functools.cached_property
+    def probes(self) -> tuple[Array, Array]:
+        """Some of the points, and the share of the excursions that each stands for."""
+        shares = np.cumsum(np.exp(self.margins.log_points - self.margins.log_union))
+        # Steps of the golden ratio cannot fall in step with the rows of a grid.
+        spots = (0.5 + np.arange(_PROBES) * 0.618034) % 1 * shares[-1]
+        chosen, counts = np.unique(np.searchsorted(shares, spots), return_counts=True)
+        return self.sites.points[chosen], counts / _PROBES
+
+    @functools.cached_property
+    def _rays(self) -> list["_Ray"]:
+        rays = []
+        for point, share in zip(*self.probes):
+            for rungs, extent in zip(*self.domain._rays(point, _FRACTIONS)):
+                sites = Sites(np.vstack([point, rungs]))
+                rays.append(_Ray(self.field, sites, self.event.margins(sites), extent, share))
+        return rays
+
+    @functools.cached_property
+    def smoothness(self) -> float:
+        """Matérn's ν or its like, up to 2, beyond which lattices cannot tell the difference."""
+        nu = self.field.kernel._smoothness
+        if nu is None:
+            found = [[r.smoothness() for r in self._rays if r.extent == k] for k in range(3)]
+            nu = min((float(np.median(axis)) for axis in found if axis), default=2.0)
+            if nu < 0.01:
+                raise _nugget_error()
+            nu = round(2 * nu) / 2 if nu > 0.1 and abs(2 * nu - round(2 * nu)) < 0.06 else round(nu, 2)
+        nu = min(nu, 2.0)
+        self.event.law.check_continuous(math.floor(self.domain._own_dimension / min(nu, 1)))
+        return nu
+
+    @property
+    def rough(self) -> bool:
+        return self.smoothness <= 1
+
+    def _fall(self, extent: int, spacings: Array, peak_weight: float) -> Array:
+        rays = [ray for ray in self._rays if ray.extent == extent]
+        falls = np.array([ray.fall(spacings, self.rough, peak_weight) for ray in rays])
+        mean = np.average(falls, axis=0, weights=[ray.share for ray in rays])
+        return np.maximum(mean, falls.max(axis=0) / 3)
+
+    def cells(self, coarseness: float, tolerance: float) -> Array:
+        """The cells on each extent at which the spacing h has u √(2 - 2r(h)) = coarseness."""
+        cells = []
+        for k, extent in enumerate(self.domain._extent):
+            fall = self._fall(k, extent * _FRACTIONS, coarseness**2 / (2 * tolerance))
+            fraction = np.interp(2 * math.log(coarseness), np.log(fall), np.log(_FRACTIONS))
+            cells.append(math.exp(-fraction))
+        return np.array(cells)
+
+    def coarseness(self, cells: Array) -> float:
+        """The inverse of `cells`, at the worst extent."""
+        spacings = self.domain._extent / cells
+        falls = [self._fall(k, spacings[k : k + 1], 1.0)[0] for k in range(len(cells))]
+        return math.sqrt(max(falls, default=0))
+
+
+class _Ray:
+    def __init__(self, field: Continuum, sites: Sites, margins: Margins, extent: int, share: float) -> None:
+        self.extent, self.share = extent, share
+        self.lengths = np.linalg.norm(sites.points[1:] - sites.points[0], axis=1)
+        r = field.correlations(sites.points)
+        self.first = np.maximum(2 - 2 * r[0, 1:], 0)
+        # The variance of W(0) - 2 W(h) + W(2h), which goes as h to the power 2 min(ν, 2).
+        self.second = 6 - 4 * r[0, 1:-1] - 4 * np.diagonal(r, 1)[1:] + 2 * r[0, 2:]
+        side = int(margins.log_tails[:, 0].argmax())
+        level = np.clip(margins.limits[side, :1], -1e100, 1e100)
+        self.level = max(float(margins.law.sharpness(level, margins.signs[side])[0]), 1.5)
+        tails = margins.log_tails[side]
+        self.tails = np.where(np.isfinite(tails), tails, tails[0])
+
+    def smoothness(self) -> float:
+        visible = np.flatnonzero(self.second[:-1] > _VISIBLE)
+        if not len(visible) or visible[0] > len(_FRACTIONS) - 5:
+            return 2.0
+        k = visible[0]
+        return math.log2(max(self.second[k + 1] / self.second[k], 1)) / 2
+
+    def fall(self, spacings: Array, rough: bool, peak_weight: float) -> Array:
+        """About how much the log of the tail changes from one lattice point to the next."""
+        field = np.maximum(self.level**2 * self.first, 1e-30)
+        if rough:
+            # A jump in the level looks the same at every scale, so it must not set the spacing.
+            fall = np.maximum(field, np.minimum(np.abs(self.tails[1:] - self.tails[0]), 1e4 * self._ramp))
+        else:
+            # A peak of the tail that is narrow beside the field's own scale falls between points
+            # erratically, which no extrapolation mends.
+            bend = np.abs(self.tails[0] - 2 * self.tails[1:-1] + self.tails[2:])
+            bend = np.minimum(np.append(bend, bend[-1]), 1e5 * self._ramp**2)
+            fall = field + bend * np.minimum(1.3 * (1 + bend / field), max(peak_weight, 1))
+        logs = np.log(np.maximum.accumulate(fall)), np.log(np.maximum(self.lengths, 1e-300))
+        return np.exp(np.interp(np.log(spacings), logs[1], logs[0]))
+
+    @property
+    def _ramp(self) -> Array:
+        return _FRACTIONS * (1 + self.level**2 / 100)
+
+
+def _nugget_error() -> ValueError:
+    return ValueError(
+        "kernel has a nugget or white-noise term, so on a continuous domain the field has no "
+        "finite supremum. Remove that term, or use Points or a Grid."
+    )

@@ -1,0 +1,187 @@
+"""Gaussian vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from gaussex.arrays import Array, as_real
+from gaussex.errors import require_memory
+from gaussex.models.labels import labels_of, positions, unwrap
+from gaussex.models.model import Model
+from gaussex.models.sites import Sites
+from gaussex.models.support import Discrete
+from gaussex.sources.base import Source
+from gaussex.sources.dense import from_covariance, from_rows, reciprocal, require_dense, standard_deviations
+from gaussex.sources.simulator import Simulator
+
+
+def _as_matrix(value: Any, name: str, shape: str) -> Array:
+    size = math.prod(getattr(value, "shape", ()))
+    require_memory(32.0 * size, f"{name}, with {size:,} entries,", "Use fewer rows or columns.")
+    matrix = as_real(value.toarray() if hasattr(value, "toarray") else value, name)
+    if matrix.size == 0:
+        raise ValueError(f"{name} is empty")
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a {shape}; got shape {matrix.shape}")
+    return matrix
+
+
+class GaussianVector(Model):
+    """A Gaussian vector, factored once and for all. A bare matrix stands for one with mean 0.
+
+    Parameters
+    ----------
+    cov : array_like, DataFrame or scipy.stats.Covariance, shape (M, M)
+        The covariance, which may be singular. A DataFrame's labels name the points.
+    mean : float or array_like, shape (M,)
+        A Series is aligned by label.
+    repair : bool
+        A matrix that is asymmetric or indefinite is always mended, and the largest change to a
+        correlation goes in the diagnostics. Above 0.001 that warns, and above 0.05 it is refused,
+        unless this is true.
+
+    Examples
+    --------
+    >>> model = gx.GaussianVector([[1, 0.5], [0.5, 1]], mean=[0, 1])
+    >>> print(f"{gx.exceedance(model, 5, rng=0).value:.1e}")
+    3.2e-05
+    """
+
+    _support: Discrete
+
+    def __init__(self, cov: Any, mean: Any = 0, *, repair: bool = False) -> None:
+        if not isinstance(repair, bool | np.bool_):
+            raise TypeError(f"repair must be True or False, not {type(repair).__name__}")
+        shape = getattr(cov, "shape", ())
+        if len(shape) == 2 and shape[0] == shape[1]:
+            require_dense(shape[0], "cov")
+        cov = cov.covariance if hasattr(cov, "whiten") else unwrap(cov)
+        matrix, labels = _as_matrix(cov, "cov", "square matrix"), labels_of(cov)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"cov must be a square matrix; got shape {matrix.shape}")
+        if labels is not None:
+            matrix = matrix[:, positions(labels_of(cov, 1), labels, "cov's columns", "its rows")]
+        sd = standard_deviations(matrix.diagonal(), "cov")
+        self._set(lambda: from_covariance(matrix, sd, "cov", repair), sd, mean, labels)
+
+    def _set(self, source: Callable[[], Source], sd: Array, mean: Any, labels: Any) -> Self:
+        sites = Sites.of_vector(len(sd), labels)
+        mean = sites.read(mean, "mean")  # before the factoring, which may be slow
+        self._support = Discrete(source(), sites, mean, sd)
+        return self
+
+    @classmethod
+    def _from_rows(cls, a: Array, mean: Any, labels: Any) -> Self:
+        largest = np.maximum(a.max(axis=1), -a.min(axis=1))
+        rows = np.multiply(a, reciprocal(largest)[:, None], order="C")
+        length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        rows *= reciprocal(length)[:, None]
+        return cls.__new__(cls)._set(lambda: from_rows(rows), largest * length, mean, labels)
+
+    @classmethod
+    def from_factor(cls, a: Any, mean: Any = 0) -> Self:
+        """The vector ``mean + a @ z`` for standard normal z. A tall `a` never forms ``a @ a.T``.
+
+        Parameters
+        ----------
+        a : array_like or DataFrame, shape (M, r)
+            One row for each point.
+        mean : float or array_like, shape (M,)
+            A Series is aligned by label.
+
+        Examples
+        --------
+        >>> gx.GaussianVector.from_factor(np.ones((100_000, 1)))
+        <GaussianVector: 100000 points, rank 1>
+        """
+        a = unwrap(a)
+        return cls._from_rows(_as_matrix(a, "a", "matrix (M, r)"), mean, labels_of(a))
+
+    @classmethod
+    def from_samples(cls, x: Any) -> Self:
+        """The vector with the mean and covariance (``ddof=1``) of some observations.
+
+        Parameters
+        ----------
+        x : array_like or DataFrame, shape (n, M)
+            One row for each of two or more observations. Columns name the points.
+
+        Examples
+        --------
+        >>> gx.GaussianVector.from_samples([[1, 2, 3], [2, 2, 5]])
+        <GaussianVector: 3 points, rank 1>
+        """
+        x = unwrap(x)
+        samples = _as_matrix(x, "x", "matrix (observations, M)")
+        if len(samples) < 2:
+            raise ValueError("x must have at least two rows, to give a covariance")
+        centred = samples - samples[0]  # so that a constant column becomes exactly 0
+        shift = centred.mean(axis=0)
+        centred -= shift
+        centred /= math.sqrt(len(samples) - 1)
+        return cls._from_rows(centred.T, samples[0] + shift, labels_of(x, 1))
+
+    @classmethod
+    def from_simulator(
+        cls,
+        draw: Callable[[np.random.Generator, int], Any],
+        column: Callable[[int], Any],
+        variance: Any,
+        mean: Any = 0,
+    ) -> Self:
+        """A vector whose draws come from your own generator.
+
+        A few hundred draws are tested at once against the variances and three columns. That
+        catches a wrong scale or kernel, but not errors of a few percent, nor non-Gaussian tails.
+
+        Parameters
+        ----------
+        draw : callable
+            ``draw(rng, n)`` returns centred Gaussian draws (n, M), taking all its randomness
+            from `rng`. Threads take turns to call it.
+        column : callable
+            ``column(i)`` returns the covariances (M,) of all points with point i.
+        variance : float or array_like, shape (M,)
+            The variance at each point.
+        mean : float or array_like, shape (M,)
+            Added to the draws.
+
+        Examples
+        --------
+        >>> steps = np.arange(1, 51)
+        >>> gx.GaussianVector.from_simulator(
+        ...     lambda rng, n: rng.standard_normal((n, 50)).cumsum(axis=1),
+        ...     lambda i: np.minimum(steps, i + 1),
+        ...     variance=steps,
+        ... )
+        <GaussianVector: 50 points, rank 50>
+        """
+        for name, function in (("draw", draw), ("column", column)):
+            if not callable(function):
+                raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+        variance = unwrap(variance)
+        variances = as_real(variance, "variance")
+        if variances.ndim == 0:
+            variances = np.full(np.size(column(0)), variances)
+        if variances.ndim != 1 or variances.size == 0:
+            raise ValueError(f"variance must have one value per point; got shape {variances.shape}")
+        sd = standard_deviations(variances, "variance")
+        model = cls.__new__(cls)
+        return model._set(lambda: Simulator(draw, column, sd), sd, mean, labels_of(variance))
+
+    def __repr__(self) -> str:
+        source = self._support.source
+        return f"<GaussianVector: {source.size} points, rank {source.rank}>"
+
+
+def as_model(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    if callable(model) or isinstance(model, str | None):
+        raise TypeError(
+            "model must be a gaussex model or a covariance matrix, not "
+            f"{type(model).__name__}. A kernel needs a domain: GaussianField(kernel, domain)."
+        )
+    return GaussianVector(model)
