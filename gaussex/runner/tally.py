@@ -1,0 +1,128 @@
+"""Weights of blocks, reduced to sums that merge."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussex.arrays import Array
+from gaussex.core.block import Block
+from gaussex.core.lanes import WIDTH
+from gaussex.core.threads import single_blas
+
+
+class Weigher(ABC):
+    """What the runner needs of an estimator. It is pickled to reach other processes."""
+
+    quasi = False  # whether the draws of a unit are Sobol points
+    cost: float  # of one draw
+    footprint: int  # numbers held for one draw
+
+    @abstractmethod
+    def weights(self, block: Block) -> Array:
+        """(parts, lattices, n): the weights, then the weights times each functional."""
+
+
+@dataclass
+class Tally:
+    """Sums over the draws of each unit, and moments of the weights on the finest lattice."""
+
+    sums: Array  # (units, parts, lattices)
+    counts: Array  # (units,)
+    squares: float
+    largest: float
+
+    @property
+    def n(self) -> int:
+        return int(self.counts.sum())
+
+    @classmethod
+    def of(cls, weights: Array, counts: Array) -> "Tally":
+        """From a block's weights, of which each unit keeps its first `counts`."""
+        weights = weights.reshape(*weights.shape[:2], len(counts), -1).astype(float, copy=False)
+        if counts[-1] < weights.shape[-1]:
+            weights = weights * (np.arange(weights.shape[-1]) < counts[:, None])
+        finest = weights[0, -1].ravel()
+        return cls(weights.sum(axis=3).transpose(2, 0, 1), counts, finest @ finest, finest.max())
+
+    def add(self, other: "Tally", unit: int) -> None:
+        """Merge a tally whose units start at the given one."""
+        stop = unit + len(other.counts)
+        if stop > len(self.counts):
+            more = stop - len(self.counts)
+            self.sums = np.concatenate([self.sums, np.zeros((more, *self.sums.shape[1:]))])
+            self.counts = np.concatenate([self.counts, np.zeros(more, int)])
+        self.sums[unit:stop] += other.sums
+        self.counts[unit:stop] += other.counts
+        self.squares += other.squares
+        self.largest = max(self.largest, other.largest)
+
+
+def merge(tallies: list[Tally], others: list[Tally], unit: int) -> list[Tally]:
+    for tally, other in zip(tallies, others):
+        tally.add(other, unit)
+    return tallies or others
+
+
+class Patch(NamedTuple):
+    """Draws ``start <= k < stop`` of some units. With a quota, only so many of each count."""
+
+    key: int
+    unit: int
+    units: int
+    start: int
+    stop: int
+    quota: tuple[int, int] | None = None  # per unit, and in all
+
+    @property
+    def n(self) -> int:
+        return self.units * (self.stop - self.start)
+
+    def split(self, size: int) -> Iterator["Patch"]:
+        """Pieces of at most `size` draws, a power of two, in a fixed order."""
+        length, end = self.stop - self.start, self.unit + self.units
+        step = max(size // length, 1)
+        for unit in range(self.unit, end, step):
+            for start in range(self.start, self.stop, size):
+                stop = min(start + size, self.stop)
+                yield Patch(self.key, unit, min(step, end - unit), start, stop, self.quota)
+
+    def counts(self) -> Array:
+        length = self.stop - self.start
+        if self.quota is None:
+            return np.full(self.units, length)
+        each, total = self.quota
+        used = np.minimum(each, total - each * np.arange(self.unit, self.unit + self.units))
+        return np.clip(used - self.start, 0, length)
+
+
+def power_of_two(x: float) -> int:
+    """The largest that is at most x, and at least `WIDTH`."""
+    return 1 << int(math.log2(max(x, WIDTH)))
+
+
+def block_size(weighers: Sequence[Weigher]) -> int:
+    """Small enough for the cache and for Ctrl-C, large enough for BLAS and to hide Python."""
+    footprint = max(weigher.footprint for weigher in weighers)
+    cost = max(weigher.cost for weigher in weighers)
+    size = max(2**19 / footprint, min(256, 2**22 / footprint))
+    return power_of_two(min(size, 2**14, 1e8 / cost))
+
+
+def measure(
+    weighers: Sequence[Weigher], patch: Patch, size: int, halt: threading.Event | None = None
+) -> list[Tally]:
+    """Tally a patch for each estimator, block by block, on draws that they share."""
+    tallies: list[Tally] = []
+    with single_blas:
+        for piece in patch.split(size):
+            if halt is not None and halt.is_set():
+                break
+            block = Block(piece.key, piece.unit, piece.units, piece.start, piece.stop - piece.start)
+            parts = [Tally.of(weigher.weights(block), piece.counts()) for weigher in weighers]
+            tallies = merge(tallies, parts, piece.unit - patch.unit)
+    return tallies
