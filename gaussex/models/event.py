@@ -14,6 +14,7 @@ from gaussex.models.laws import Law
 from gaussex.models.sites import Sites
 from gaussex.models.support import Continuum, Discrete, as_function
 
+TOO_FAR = -5e9  # a log tail so far out that rounding the level changes it visibly
 _SIGNS = {"greater": (1.0,), "less": (-1.0,), "two-sided": (1.0, -1.0)}
 
 
@@ -30,7 +31,7 @@ class Margins:
     """
 
     def __init__(self, law: Law, signs: tuple[float, ...], level: Array, mean: Array, sd: Array) -> None:
-        self.law, self.signs = law, np.array(signs)
+        self.law, self.signs, self.mean, self.sd = law, np.array(signs), mean, sd
         self.levels = signs[0] * level
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             gaps = self.levels - self.signs[:, None] * mean
@@ -61,6 +62,19 @@ class Margins:
     @functools.cached_property
     def log_marginal(self) -> float:
         return min(float(self.log_points.max()), 0.0)
+
+    @property
+    def certain(self) -> bool:
+        return self.log_marginal > -1e-15
+
+    def lowered(self, drop: float) -> "Margins":
+        """The same with the level made easier to exceed by so much, in the user's units."""
+        if not drop:
+            return self
+        levels = self.levels - drop
+        if len(self.signs) == 2:  # below zero the two sides would overlap
+            levels = np.maximum(levels, 0)
+        return Margins(self.law, tuple(self.signs), self.signs[0] * levels, self.mean, self.sd)
 
     @functools.cached_property
     def likeliest(self) -> tuple[int, int]:
@@ -131,6 +145,11 @@ class Event:
             return replace(self, level=self.support.sites.read(level, "level", finite=False))
         return replace(self, level=as_function(level, "level", finite=False))
 
+    def lowered(self, drop: float) -> "Event":
+        """On a continuous domain, with the level made easier to exceed by so much."""
+        shift = self.signs[0] * drop
+        return self.at(lambda points: self.level_on(Sites(points)) - shift)
+
     def level_on(self, sites: Sites) -> Array:
         if isinstance(self.support, Discrete):
             return self.level
@@ -146,8 +165,3 @@ class Event:
             return Problem(self, self.support)
         assert lattice is not None
         return Problem(self, self.support.on(lattice.sites), lattice)
-
-
-def require_possible(margins: Margins) -> None:
-    if margins.log_marginal == -math.inf:
-        raise ValueError("level cannot be exceeded, so there is no event to condition on")

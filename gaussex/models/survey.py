@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from gaussex.arrays import Array
-from gaussex.models.event import Event, Margins
+from gaussex.models.domain import Lattice
+from gaussex.models.event import TOO_FAR, Event, Margins, Problem
 from gaussex.models.sites import Sites
 from gaussex.models.support import Continuum
 
@@ -25,6 +26,16 @@ class Survey:
         self.margins = event.margins(self.sites)
         if self.domain._own_dimension and self.field.kernel._has_nugget(self.sites.points[:1]):
             raise _nugget_error()
+
+    @property
+    def settled(self) -> bool:
+        """Whether the likeliest point says all that can be said."""
+        margins = self.margins
+        return not self.domain._own_dimension or margins.certain or margins.log_marginal < TOO_FAR
+
+    def likeliest_problem(self) -> Problem:
+        point = Sites(self.sites.points[[self.margins.log_points.argmax()]])
+        return self.event.problem(Lattice(point, np.zeros(1, np.int8), 1, 0.0))
 
     @functools.cached_property
     def probes(self) -> tuple[Array, Array]:

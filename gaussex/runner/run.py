@@ -86,21 +86,24 @@ class Run:
         left = max(self.budget - self.spent, self.budget / 4)
         return self.n or self.max_n or max(int(left / cost), 8 * WIDTH)
 
-    def until(self, jobs: Sequence[Job], patience: float = math.inf) -> list[Tally]:
-        """Grow a shared sample until each job is done, or capped, or would outlast the patience."""
+    def until(self, jobs: Sequence[Job], patience: float = math.inf) -> tuple[list[Tally], bool]:
+        """Grow a shared sample until each job is done or capped, or else the patience runs out.
+
+        Returns the tallies, and whether it did run out.
+        """
         weighers = [job.estimator for job in jobs]
         most = self.most(max(weigher.cost for weigher in weighers))
         units, length = first_round(weighers)
         if self.n or most < units * length:
-            return self.fixed(weighers, most)
+            return self.fixed(weighers, most), False
         active = list(range(len(jobs)))
         tallies = self._measure(weighers, active, Patch(self.key, 0, units, 0, length), 0)
         while True:
             needs = {k: jobs[k].shortfall(tallies[k]) for k in active}
             needs = {k: min(need, 1e30) ** 2 for k, need in needs.items() if need > 1}
             n, active = units * length, list(needs)
-            if not active or sum(n * needs[k] * weighers[k].cost for k in active) > patience:
-                return tallies
+            if not active or sum(min(n * needs[k], most) * weighers[k].cost for k in active) > patience:
+                return tallies, bool(active)
             # Sobol points may beat the square-root law, so approach the target from below.
             growth = min(min(needs.values()) ** 0.8, 64, most / n)
             doublings = min(round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length())
@@ -110,7 +113,7 @@ class Run:
                 wanted = math.ceil(units * min(max(1.1 * min(needs.values()), 1.2), 2))
                 patch = Patch(self.key, units, min(wanted, most // length) - units, 0, length)
                 if patch.units <= 0:
-                    return tallies
+                    return tallies, False
             left = min(n * max(needs.values()), most) - n - patch.n
             merge([tallies[k] for k in active], self._measure(weighers, active, patch, left), patch.unit)
             units, length = patch.unit + patch.units, patch.stop

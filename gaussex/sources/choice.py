@@ -96,7 +96,9 @@ def _low_rank(cov: Covariances, matrix: Array | None, most: int) -> Source | Non
 def _circulant(cov: Covariances, most_cells: float) -> Source | None:
     assert cov.lags is not None and cov.mask is not None
     mask = cov.mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(cov.mask))]
-    most = min(most_cells, memory() / BYTES_PER_CELL, len(cov.sd) ** 2 / 100)
+    # On a larger torus a dense draw is cheaper, and for few points so is its factorisation.
+    size = len(cov.sd)
+    most = min(most_cells, memory() / BYTES_PER_CELL, size**2 / (600 if size <= 6000 else 100))
     lags = cov.lags
     return interruptibly(lambda: embed(lags, mask, _steps(lags, mask.shape), most), slow=True)
 

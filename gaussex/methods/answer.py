@@ -1,0 +1,74 @@
+"""An answer on its way up from a method, and the answers that need no sampling."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gaussex.methods.estimator import describe, rounding
+from gaussex.models.event import TOO_FAR, Problem
+from gaussex.results import critical_value
+from gaussex.runner.run import Run
+
+
+@dataclass
+class Answer:
+    """The log of a probability, or a mean or a level, with errors in the same units."""
+
+    value: Any
+    error: Any = 0.0
+    bias: Any = 0.0  # the estimated value - truth
+    slack: Any = 0.0  # further systematic error, of either sign
+    scale: Any = 1.0  # what the tolerance is relative to
+    bounds: tuple[Any, Any] = (-math.inf, math.inf)
+    dof: float = 1e9
+    n: int = 0
+    diagnostics: Any = None
+    is_log: bool = True
+
+    def systematic(self) -> Any:
+        return abs(self.bias) + self.slack
+
+    def random(self, confidence: float) -> Any:
+        return critical_value(confidence, self.dof) * self.error
+
+    def width(self, confidence: float) -> float:
+        """The largest relative error that the interval allows."""
+        width = (self.random(confidence) + self.systematic()) / self.scale
+        if np.ndim(width):
+            return float(width.max())
+        return min(float(width), (self.bounds[1] - self.bounds[0]) / self.scale) if width else 0.0
+
+    def meets(self, run: Run) -> bool:
+        return run.n is not None or self.width(run.confidence) <= allowance(run.rtol)
+
+    def relative(self, bias: Any) -> float:
+        """A bias as value/truth - 1, in the component where it is largest."""
+        sizes = np.ravel(np.expm1(np.minimum(bias, 600)) if self.is_log else bias / self.scale)
+        return float(sizes[np.abs(sizes).argmax()])
+
+
+def allowance(rtol: float) -> float:
+    """An error this small beside the value is within rtol of the truth."""
+    return rtol / (1 + rtol)
+
+
+def from_bounds(problem: Problem) -> Answer | None:
+    """The probability, if the bounds meet, or if sampling could not narrow them."""
+    least, most = problem.log_marginal, min(problem.log_union, 0.0)
+    diagnostics = describe(problem, "exact")
+    if least == -math.inf or least == 0:
+        return Answer(least, bounds=(least, least), diagnostics=diagnostics)
+    if most - least > 1e-14 and least > TOO_FAR:
+        return None
+    slack = most - least + rounding(np.float64, math.sqrt(-2 * least))
+    return Answer(most, slack=slack, bounds=(least - slack, min(most + slack, 0)), diagnostics=diagnostics)
+
+
+def require_workable(problem: Problem) -> None:
+    """Refuse to condition on an event that no path can show."""
+    if problem.log_marginal == -math.inf:
+        raise ValueError("level cannot be exceeded, so there is no event to condition on")
+    if problem.log_marginal < TOO_FAR or problem.level > 1e150:
+        raise ValueError(f"level is {problem.level:.3g} sd out: too far for paths in floating point")

@@ -1,0 +1,86 @@
+"""The estimators that suit a problem, the likeliest best first, judged from the model alone."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from gaussex.arrays import Array
+from gaussex.core.crowding import crowding
+from gaussex.core.lanes import WIDTH
+from gaussex.methods.count import Count
+from gaussex.methods.crude import QuasiCrude
+from gaussex.methods.estimator import Estimator, working_type
+from gaussex.methods.functionals import Functional
+from gaussex.methods.line import Line
+from gaussex.methods.sequential import Sequential
+from gaussex.models.event import Problem
+from gaussex.models.laws import ScaledNormal
+
+_FEW, _SOME, _ONE_CHAIN = 16, 48, 400  # points: sequential first, as a candidate, as a complement
+
+
+def _crowding(problem: Problem, picks: Array) -> Array:
+    """About how many points exceed when each pick, side * M + i, does."""
+    if isinstance(problem.law, ScaledNormal):
+        limits = problem.limits / (max(problem.level, 1) / problem.sharpness)
+    else:
+        limits = -special.ndtri_exp(problem.log_tails)
+    padded = np.full((len(limits), -(-problem.size // WIDTH) * WIDTH), 1e9, np.float32)
+    padded[:, : problem.size] = np.clip(limits, -1e9, 1e9)
+    sides, points = np.divmod(picks, problem.size)
+    own = np.maximum(padded[sides, points], -1)
+    values, sizes = (own + 1 / np.maximum(own, 1)) * problem.signs[sides], np.zeros(len(picks))
+    table, rows = problem.source.columns(points, np.float32)
+    for sign, side in zip(problem.signs, padded):
+        crowding(table, rows, (sign * values).astype(np.float32), side, sizes)
+    return np.maximum(sizes, 1)
+
+
+def _chances(problem: Problem) -> tuple[Array, float]:
+    """Each point's likely share of w (sides, M), and the expected number of clusters."""
+    tails = np.exp(problem.log_tails - problem.log_union)
+    if problem.source.correlation is not None:
+        picks = np.arange(problem.size if problem.symmetric else tails.size)
+        tails = tails / _crowding(problem, picks).reshape(-1, problem.size)
+    elif problem.log_union > -3:
+        cumulative = np.cumsum(tails)
+        picks = np.searchsorted(cumulative, (np.arange(6) + 0.43) / 6 * cumulative[-1])
+        tails = tails * np.mean(1 / _crowding(problem, picks))
+    return tails, float(tails.sum()) * math.exp(problem.log_union)
+
+
+def candidates(problem: Problem, functional: Functional | None, precision: float) -> Iterator[Estimator]:
+    dtype = working_type(problem, functional, precision)
+    if problem.certain:
+        yield QuasiCrude(problem, functional, dtype)
+        return
+    fast, size = isinstance(problem.law, ScaledNormal), math.inf
+    if fast and functional is None and problem.lattices == 1 and problem.size < 1e4:
+        kept, dropped = problem.matters(precision / 1000)
+        size = int(kept.sum())
+
+    def sequential(complement: bool) -> Estimator:
+        # One minus a product needs more digits than a sum does.
+        fine = precision * math.exp(problem.log_marginal) * 8 / size if complement else precision
+        return Sequential(problem, working_type(problem, None, fine), kept, dropped, complement)
+
+    if size <= _FEW:
+        yield sequential(problem.log_marginal > -1)
+    chances, clusters = _chances(problem)
+    common = clusters > 1.2 or problem.log_marginal > -0.7
+    if common:
+        yield QuasiCrude(problem, functional, dtype)
+    if fast and clusters < 5 and problem.level > -3:
+        first = 2.0 if clusters > 0.02 or chances.sum() > 0.7 or not problem.source.quasi else 4.0
+        for undershoot, effort in ((first, 1), (first, 4), (first, 0.25), (6 - first, 1), (7, 1), (1, 1)):
+            yield Line(problem, functional, dtype, chances, undershoot, effort, precision)
+    if not fast or chances.sum() > 0.5:
+        yield Count(problem, functional, dtype)
+    if clusters > 0.1 and not common:
+        yield QuasiCrude(problem, functional, dtype)
+    if size <= _SOME:
+        yield sequential(False)
+    if size <= _ONE_CHAIN and clusters > 0.03:
+        yield sequential(True)

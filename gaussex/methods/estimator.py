@@ -1,0 +1,122 @@
+"""What estimators share."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array
+from gaussex.core.block import Block
+from gaussex.core.paths import count_block
+from gaussex.methods.functionals import Functional, Overshoot
+from gaussex.models.event import Margins, Problem
+from gaussex.models.laws import Normal
+from gaussex.results import Diagnostics
+from gaussex.runner.tally import Weigher
+
+
+def rounding(dtype: Any, level: float) -> float:
+    """A bound on the relative error that arithmetic in a type adds to a tail at a level."""
+    return (6e-8 if dtype == np.float32 else 1e-13) * (min(level, 1e5) ** 2 + 8)
+
+
+def working_type(problem: Margins, functional: Functional | None, precision: float) -> Any:
+    """float32, unless that could show at the precision, or to a user's function."""
+    plain = isinstance(problem.law, Normal) and isinstance(functional, Overshoot | None)
+    small = rounding(np.float32, problem.sharpness) < precision / 10
+    return np.float32 if plain and small else np.float64
+
+
+def describe(problem: Problem, method: str) -> Diagnostics:
+    source = problem.source
+    return Diagnostics(
+        method, source.name, source.size, source.rank, problem.log_marginal, problem.log_union,
+        repair=source.repair,
+    )  # fmt: skip
+
+
+class Estimator(Weigher):
+    """Weights whose mean, times exp(log_scale), is the probability."""
+
+    name: str
+    log_scale = 0.0
+    log_bounds: tuple[float, float]
+    functional: Functional | None
+    slack = 0.0  # relative error from rounding, and from points too unlikely to keep
+    truncation = 0.0  # relative bias from an inexact source or a window
+
+    def floor(self, n: int, log_value: float) -> float:
+        """The least relative standard error to claim: what n draws may have failed to show."""
+        # The rule of three: weights lie in [0, 1], and n draws can miss a share of 3/n.
+        return 1.5 / n * math.exp(min(self.log_scale - log_value, 600))
+
+    @abstractmethod
+    def diagnostics(self) -> Diagnostics: ...
+
+
+class ProblemEstimator(Estimator):
+    """An estimator on fixed points."""
+
+    def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
+        self.problem, self.functional, self.dtype = problem, functional, dtype
+        self.log_bounds = problem.log_marginal, min(problem.log_union, 0.0)
+        self.slack = rounding(dtype, problem.sharpness)
+        # A distortion as small as any factorisation leaves is rounding, not truncation.
+        if problem.source.distortion > 1e-11:
+            self.truncation = problem.source.bias(problem.sharpness)
+        else:
+            self.slack += problem.source.bias(problem.sharpness)
+
+    def diagnostics(self) -> Diagnostics:
+        return describe(self.problem, self.name)
+
+    def _moments(self, paths: Array, weights: Array, lattice: int) -> Array:
+        """The weights times the functional (parts, n), which sees only paths that exceed."""
+        assert self.functional is not None
+        problem, moments = self.problem, np.zeros((self.functional.parts, len(paths)))
+        hit, points, levels = weights > 0, problem.support.sites.points, problem.levels
+        if hit.any():
+            values = problem.values(paths if hit.all() else paths[hit])
+            if lattice < problem.lattices - 1:
+                on = problem.depth <= lattice
+                values, points, levels = values.compress(on, axis=1), points[on], levels[on]
+            moments[:, hit] = weights[hit] * self.functional(values, points, levels, problem.signs)
+        return moments
+
+
+class PathEstimator(ProblemEstimator):
+    """An estimator that makes each whole path, and gives it one weight."""
+
+    always_exceeds = False
+
+    def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
+        super().__init__(problem, functional, dtype)
+        self.limits, source, copies = problem.lattice_limits(dtype), problem.source, problem.law.copies
+        passes = 0.2 * problem.limits.size + (4 * problem.size if functional else 0)
+        self.cost = copies * (source.cost + 0.5 * problem.size) + problem.lattices * passes + 20
+        self.cost *= 1 if dtype == np.float32 else 2
+        self.footprint = source.footprint + 2 * problem.size
+
+    @abstractmethod
+    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+        """Standardised paths (n, M), and their likelihood ratios (n,) over exp(log_scale)."""
+
+    def _copy(self, block: Block, copy: int) -> Array:
+        return self.problem.source.draw(block, self.dtype, self.quasi, copy)
+
+    def counts(self, paths: Array, limits: Array) -> Array:
+        counts = np.empty(len(paths), np.int64)
+        count_block(paths, limits, self.problem.signs, counts)
+        return counts
+
+    def weights(self, block: Block) -> Array:
+        paths, ratios = self.weighted_paths(block)
+        parts = 1 + (self.functional.parts if self.functional else 0)
+        weights = np.empty((parts, len(self.limits), block.n))
+        for lattice, limits in enumerate(self.limits):
+            sure = self.always_exceeds and lattice == len(self.limits) - 1
+            weights[0, lattice] = ratios if sure else ratios * (self.counts(paths, limits) > 0)
+            if self.functional:
+                weights[1:, lattice] = self._moments(paths, weights[0, lattice], lattice)
+        return weights

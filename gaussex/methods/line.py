@@ -1,0 +1,135 @@
+"""The line estimator: smooth weights, integrated along each tilt's line, many tilts to a draw.
+
+With h_j positive wherever point j exceeds and g_i = h_i / Σ_j h_j, w = Σ_i E[g_i 1{event}].
+``docs/methods.md`` derives the weight.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, aligned_empty
+from gaussex.core.block import Block, Stream
+from gaussex.core.lanes import WIDTH
+from gaussex.core.line import line_weights
+from gaussex.methods.estimator import ProblemEstimator
+from gaussex.methods.functionals import Functional, Overshoot
+from gaussex.models.event import Problem
+from gaussex.models.laws import ScaledNormal
+
+_FAR = 1e17
+_POINT_COST, _TILT_COST = 0.3, 22.0  # per draw and its negative
+
+
+class Line(ProblemEstimator):
+    """chances (sides, M) are in proportion to how often each point is picked."""
+
+    name = "line"
+
+    def __init__(
+        self, problem: Problem, functional: Functional | None, dtype: Any, chances: Array,
+        undershoot: float, effort: float, precision: float,
+    ) -> None:  # fmt: skip
+        super().__init__(problem, functional, dtype)
+        assert isinstance(problem.law, ScaledNormal)
+        self.law, self.undershoot, source = problem.law, undershoot, problem.source
+        self.quasi, self.squeeze = source.quasi, self.law.squeeze(problem.level)
+        self.whole_paths = not isinstance(functional, Overshoot | None)
+        self.signs, self.terms = problem.signs.astype(dtype), self._terms(undershoot)
+        mirrored = problem.symmetric and not self.whole_paths
+        chances = chances[: 1 if mirrored else None].ravel()
+        self.cumulative = np.cumsum(chances)
+        self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(chances, 1e-30)
+        self.log_scale = problem.log_union
+
+        self.window, size = None, float(problem.size)
+        if not self.whole_paths:
+            self.window, bias = source.window(problem.sharpness, precision / 50, dtype)
+            self.truncation += bias
+        column_cost = source.column_cost / WIDTH
+        if self.window is not None:
+            hot = min(2 * WIDTH * math.exp(problem.log_union + undershoot), size)
+            size, column_cost = min(1.5 * (len(self.window.offsets) + hot), 1.5 * size), 0.0
+        passes = len(self.signs) * (1.4 if functional else 1) + 40 * self.whole_paths
+        tilt_cost = problem.lattices * (_TILT_COST + _POINT_COST * size * passes) + column_cost
+        draw_cost = source.cost + (0 if self.squeeze == 1 else 500)
+        self.tilts = self._tilts_for(effort * draw_cost / tilt_cost)
+        self.cost = (draw_cost + self.tilts * tilt_cost) * (1 if dtype == np.float32 else 2)
+        self.footprint = source.footprint + self.whole_paths * 4 * problem.size
+        if source.correlation is None and self.window is None:
+            self.footprint += self.tilts * problem.size // WIDTH
+
+    def _tilts_for(self, wanted: float) -> int:
+        least, most = (1, 4) if self.whole_paths else (2, 32 if self.window is None else 512)
+        return int(min(max(2 ** round(math.log2(wanted)), least), most))
+
+    def _terms(self, undershoot: float) -> Array:
+        """For each side: the limits, then y and the overshoot as lines in the value."""
+        problem = self.problem
+        far = ~(problem.limits < _FAR * self.squeeze)
+        finite = np.where(far, problem.level, problem.limits)
+        reach, limits = self.law.reach(finite, undershoot) / self.squeeze, finite / self.squeeze
+        signs = problem.signs[:, None]
+        terms = [limits, signs / reach, 1 - limits / reach]
+        if isinstance(self.functional, Overshoot):
+            # In units of the likeliest point's sd, so that no unit is too small for float32.
+            sd = problem.sd / problem.sd[problem.likeliest[1]]
+            terms += [signs * sd, -limits * sd]
+        idle = np.array([_FAR, 0, -1, 0, -1][: len(terms)])[:, None]
+        return np.where(far[:, None], idle, np.stack(terms, axis=1)).astype(self.dtype)
+
+    def weights(self, block: Block) -> Array:
+        problem, dtype, lattices = self.problem, self.dtype, self.problem.lattices
+        tiles = problem.source.tiles(block, dtype, self.quasi)
+        scales, log_ratios = scales_for(self.law, block, problem.level, self.quasi, self.log_scale, dtype)
+        if scales.min() < scales.max():
+            tiles = tiles / scales.reshape(-1, 1, WIDTH)
+        # The tilts of a tile are a systematic sample of the points.
+        spots = (block.choices()[:, None] + np.arange(self.tilts)) * (self.cumulative[-1] / self.tilts)
+        picks = np.searchsorted(self.cumulative, spots)
+        gains = (self.gains[picks] / self.tilts).astype(dtype)
+        table, rows = np.empty((0, 0), dtype), picks
+        if self.window is None:
+            table, rows = problem.source.columns(picks % problem.size, dtype)
+        weights = np.zeros((len(self.terms[0]) // 2, lattices, block.n), dtype)
+        tilts = aligned_empty((len(tiles) * self.whole_paths, self.tilts, lattices, 2, 2 * WIDTH), dtype)
+        line_weights(
+            tiles, picks, gains, table, rows, None if self.window is None else tuple(self.window),
+            self.terms, self.signs, problem.depth, block.words(Stream.TILT, 1, self.quasi)[0],
+            scales, log_ratios, weights, tilts,
+        )  # fmt: skip
+        if self.whole_paths:
+            return np.concatenate([weights, self._tilted_moments(tiles, table, rows, tilts)])
+        if self.functional:
+            unit = self.squeeze * problem.sd[problem.likeliest[1]]
+            return weights * np.array([1, unit])[:, None, None]
+        return weights
+
+    def _tilted_moments(self, tiles: Array, table: Array, rows: Array, tilts: Array) -> Array:
+        assert self.functional is not None
+        draws = np.ascontiguousarray(tiles.transpose(0, 2, 1))
+        moments = np.zeros((self.functional.parts, self.problem.lattices, len(draws) * WIDTH))
+        for k, lattice, half in np.ndindex(self.tilts, self.problem.lattices, 2):
+            weights, deltas = tilts[:, k, lattice, :, half * WIDTH : (half + 1) * WIDTH].swapaxes(0, 1)
+            paths = deltas[:, :, None] * table[rows[:, k], None]
+            (np.subtract if half else np.add)(paths, draws, out=paths)
+            paths = paths.reshape(-1, self.problem.size)
+            if self.squeeze != 1:
+                paths *= self.squeeze
+            moments[:, lattice] += self._moments(paths, weights.ravel(), lattice)
+        return moments
+
+    def floor(self, n: int, log_value: float) -> float:
+        # Besides a rare tilt, a draw that exceeds on its own may have gone unseen.
+        return 0.75 / (n * self.tilts) + 0.75 * min(1 / n, math.exp(min(log_value, 0)))
+
+
+def scales_for(
+    law: ScaledNormal, block: Block, level: float, quasi: bool, log_scale: float, dtype: Any
+) -> tuple[Array, Array]:
+    """Each draw's scale, and the log of its weight over the estimator's scale."""
+    drawn = law.scales(block, level, quasi)
+    if drawn is None:
+        return np.ones(block.n, dtype), np.full(block.n, -log_scale, dtype)
+    return drawn[0].astype(dtype), (drawn[1] - log_scale).astype(dtype)

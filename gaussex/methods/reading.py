@@ -1,0 +1,132 @@
+"""From a tally to an answer with an error, and whether that is good enough."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array
+from gaussex.methods.answer import Answer, allowance
+from gaussex.methods.estimator import Estimator
+from gaussex.methods.extrapolation import Extrapolation
+from gaussex.runner.run import Run
+from gaussex.runner.tally import Tally
+
+# Stopping when the estimated error is low favours underestimates of it, by about this much
+# of that estimate's own relative error.
+_STOPPING = 0.5
+
+
+@dataclass
+class Reader:
+    """A job for the runner. Errors come from the spread over units, by the delta method."""
+
+    estimator: Estimator
+    run: Run
+    extrapolation: Extrapolation | None = None
+    may_refine: bool = False  # whether to stop as soon as the lattice is clearly too coarse
+    bias: Any = 0.0  # known from elsewhere
+    truth: Any = None  # or found by comparing with this
+    slack: Any = 0.0
+    dropped: float = 0.0  # the relative weight of points left out
+
+    def _per_lattice(self, tally: Tally) -> tuple[Array, Array, Any]:
+        """Values (..., lattices), each unit's influence on them, and the scale for rtol."""
+        totals, n = tally.sums.sum(axis=0), tally.n
+        if not np.isfinite(totals).all():
+            raise ValueError("the weights overflowed: level or functional is too large to work with")
+        weights, own = np.maximum(totals[0], 1e-300), tally.sums[:, 0]
+        functional = self.estimator.functional
+        if functional is None:
+            influence = own / weights - tally.counts[:, None] / n
+            return np.log(weights / n) + self.estimator.log_scale, influence, 1.0
+        size = math.prod(functional.shape)
+        means = totals[1 : 1 + size] / weights
+        influence = (tally.sums[:, 1 : 1 + size] - means * own[:, None]) / weights
+        # A mean near zero cannot be known relative to itself, only to the spread behind it.
+        spread = np.sqrt(totals[1 + size :, -1] / weights[-1]) if len(totals) > 1 + size else 0
+        scale = np.maximum(np.abs(means[:, -1]), spread / 4)
+        scale = np.where(scale > 0, scale, 1.0).reshape(functional.shape)
+        shape = (*functional.shape, -1)
+        return means.reshape(shape), influence.reshape(len(own), *shape), scale
+
+    def _read(self, tally: Tally) -> tuple[Answer, Array, Any]:
+        """The answer, the values on the lattices, and the standard error of the bias."""
+        estimator, extrapolation, n = self.estimator, self.extrapolation, tally.n
+        values, influence, scale = self._per_lattice(tally)
+        dof, is_log = len(influence) - 1, estimator.functional is None
+        inflation = math.sqrt(1 + 1 / dof) * (1 if self.run.n else 1 + _STOPPING / math.sqrt(2 * dof))
+
+        def error(influence: Array) -> Any:
+            return inflation * np.sqrt((influence * influence).sum(axis=0))
+
+        slack = self.slack + (estimator.slack + self.dropped) * scale
+        answer = Answer(values[..., -1], 0, self.bias, slack, scale, dof=dof, n=n, is_log=is_log)
+        total, (least, most), noise = tally.sums[:, 0].sum(axis=0), estimator.log_bounds, 0.0
+        if extrapolation is None or total.min() <= 0:
+            answer.error = error(influence[..., -1]) + (extrapolation is not None) * scale
+        else:
+            main, change = extrapolation.main, extrapolation.change
+            answer.value, answer.error = values @ main, error(influence @ main)
+            answer.bias, noise = values @ change, error(influence @ change)
+            answer.slack += extrapolation.slack(answer.value - values[..., -1], answer.bias, scale)
+        if estimator.truncation:  # of unknown sign, so it counts in the slack as well
+            cut = estimator.truncation * scale
+            answer.bias, answer.slack = answer.bias + np.copysign(cut, answer.bias), answer.slack + cut
+        log_finest = math.log(total[-1] / n) + estimator.log_scale if total[-1] > 0 else -math.inf
+        answer.error = np.maximum(answer.error, estimator.floor(n, max(log_finest, least)) * scale)
+        if is_log:
+            most = 0.0 if extrapolation is not None else most
+            value = float(answer.value) if total[-1] > 0 else least
+            answer.value, answer.bounds = min(max(value, least), most), (least, most)
+            answer.error = min(float(answer.error), math.expm1(min(most - least, 600)) / 2)
+            if self.slack:  # the bounds are those of the points, not of the truth
+                answer.bounds = -math.inf, 0.0
+        if self.truth is not None:
+            answer.bias, noise = answer.value - self.truth, answer.error
+        return answer, values, noise
+
+    def shortfall(self, tally: Tally) -> float:
+        answer, _, noise = self._read(tally)
+        run, allowed = self.run, allowance(self.run.rtol)
+        if answer.is_log and run.atol < math.exp(answer.value) * allowed:
+            allowed = run.atol / math.exp(answer.value)
+        if answer.width(run.confidence) <= allowed:
+            return 0.0
+        random = answer.random(run.confidence) / answer.scale
+        seen, noise = answer.systematic() / answer.scale, noise / answer.scale
+        if self.may_refine and np.max(seen - 4 * noise) > 0.6 * allowed:
+            return 0.0
+        # Noise in the bias shrinks with the random error. Against the rest, draws are no use.
+        sure = np.maximum(seen - 2 * noise, 0)
+        to_meet = (random + seen - sure) / np.maximum(allowed - sure, 1e-3 * allowed)
+        return float(np.max(np.minimum(to_meet, random / np.maximum(sure / 4, allowed / 5))))
+
+    def variance(self, tally: Tally) -> float:
+        """The squared relative error of one draw, as these draws suggest."""
+        answer, _, noise = self._read(tally)
+        return min(float(np.max((answer.error + noise / 2) / answer.scale)), 1e100) ** 2 * tally.n
+
+    def answer(self, tally: Tally) -> Answer:
+        answer, values, _ = self._read(tally)
+        total, n = float(tally.sums[:, 0, -1].sum()), tally.n
+        if total <= 0 and not answer.is_log:
+            raise ValueError(
+                f"none of {n:,} draws exceeded level, so there is nothing to average: raise n, "
+                "or use method='auto'"
+            )
+        report: dict[str, Any] = {"biases": {}}
+        if total > 0 and tally.squares > 0:
+            report |= {
+                "coefficient_of_variation": math.sqrt(max(n * tally.squares / total**2 - 1, 0)),
+                "effective_sample_size": float(total**2 / tally.squares),
+                "largest_weight_share": float(tally.largest / total),
+            }
+        if self.extrapolation is not None:
+            report["lattice"] = self.extrapolation.report(values, answer.is_log)
+            report["biases"]["lattice"] = answer.relative(values @ self.extrapolation.change)
+        if self.estimator.truncation:
+            report["biases"]["truncation"] = self.estimator.truncation
+        answer.diagnostics = replace(self.estimator.diagnostics(), **report)
+        return answer
