@@ -29,7 +29,9 @@ __all__ = [
 def _per_axis(value: Any, name: str, positive: bool = True) -> Array:
     array = as_real(value, name)
     if array.ndim > 1 or array.size == 0:
-        raise ValueError(f"{name} must be a number, or one number per axis; got shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a number, or one number per axis; got shape {array.shape}"
+        )
     if positive and array.min() <= 0:
         raise ValueError(f"{name} must be positive; got {value}")
     return frozen(array)

@@ -19,7 +19,9 @@ def from_log(log_value: float) -> str:
 
 
 def _number(value: Any) -> str:
-    return f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=6)
+    return (
+        f"{value:.5g}" if np.ndim(value) == 0 else np.array2string(value, precision=4, threshold=6)
+    )
 
 
 def estimate_rows(estimate: Any) -> Rows:

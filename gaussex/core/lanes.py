@@ -142,7 +142,11 @@ class Lanes:
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", swap=True)
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
-    __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
+    __and__, __or__, __xor__ = (
+        _arithmetic("", "and_"),
+        _arithmetic("", "or_"),
+        _arithmetic("", "xor"),
+    )
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
     __lt__, __gt__ = _comparison("<"), _comparison(">")
 
@@ -155,7 +159,9 @@ class Memory:
 
     def at(self, position: Lanes, width: int) -> Any:
         address = self.builder.gep(self.data, [position.scalar()])
-        return self.builder.bitcast(address, ir.VectorType(_element(self.dtype), width).as_pointer())
+        return self.builder.bitcast(
+            address, ir.VectorType(_element(self.dtype), width).as_pointer()
+        )
 
 
 def _one_lane(builder: Any, value: Any, dtype: Any) -> Lanes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gaussex.methods.estimator import describe, rounding
-from gaussex.models.event import TOO_FAR, Problem
+from gaussex.models.event import TOO_FAR, Margins, Problem
 from gaussex.results import critical_value
 from gaussex.runner.run import Run
 
@@ -63,12 +63,16 @@ def from_bounds(problem: Problem) -> Answer | None:
     if most - least > 1e-14 and least > TOO_FAR:
         return None
     slack = most - least + rounding(np.float64, math.sqrt(-2 * least))
-    return Answer(most, slack=slack, bounds=(least - slack, min(most + slack, 0)), diagnostics=diagnostics)
+    return Answer(
+        most, slack=slack, bounds=(least - slack, min(most + slack, 0)), diagnostics=diagnostics
+    )
 
 
-def require_workable(problem: Problem) -> None:
+def require_workable(problem: Margins) -> None:
     """Refuse to condition on an event that no path can show."""
     if problem.log_marginal == -math.inf:
         raise ValueError("level cannot be exceeded, so there is no event to condition on")
     if problem.log_marginal < TOO_FAR or problem.level > 1e150:
-        raise ValueError(f"level is {problem.level:.3g} sd out: too far for paths in floating point")
+        raise ValueError(
+            f"level is {problem.level:.3g} sd out: too far for paths in floating point"
+        )

@@ -51,7 +51,9 @@ def _chances(problem: Problem) -> tuple[Array, float]:
     return tails, float(tails.sum()) * math.exp(problem.log_union)
 
 
-def candidates(problem: Problem, functional: Functional | None, precision: float) -> Iterator[Estimator]:
+def candidates(
+    problem: Problem, functional: Functional | None, precision: float
+) -> Iterator[Estimator]:
     dtype = working_type(problem, functional, precision)
     if problem.certain:
         yield QuasiCrude(problem, functional, dtype)
@@ -74,7 +76,14 @@ def candidates(problem: Problem, functional: Functional | None, precision: float
         yield QuasiCrude(problem, functional, dtype)
     if fast and clusters < 5 and problem.level > -3:
         first = 2.0 if clusters > 0.02 or chances.sum() > 0.7 or not problem.source.quasi else 4.0
-        for undershoot, effort in ((first, 1), (first, 4), (first, 0.25), (6 - first, 1), (7, 1), (1, 1)):
+        for undershoot, effort in (
+            (first, 1),
+            (first, 4),
+            (first, 0.25),
+            (6 - first, 1),
+            (7, 1),
+            (1, 1),
+        ):
             yield Line(problem, functional, dtype, chances, undershoot, effort, precision)
     if not fast or chances.sum() > 0.5:
         yield Count(problem, functional, dtype)

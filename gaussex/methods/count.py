@@ -30,7 +30,9 @@ def beyond(law: Law, limits: Array, log_tails: Array, signs: Array, uniforms: Ar
     x = law.inverse(log_p)
     if not law.symmetric and (signs < 0).any():
         x[signs < 0] = law.inverse(log_p[signs < 0], -1)
-    return signs.astype(limits.dtype) * np.maximum(x.astype(limits.dtype), np.nextafter(limits, np.inf))
+    return signs.astype(limits.dtype) * np.maximum(
+        x.astype(limits.dtype), np.nextafter(limits, np.inf)
+    )
 
 
 class Count(PathEstimator):

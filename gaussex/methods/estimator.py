@@ -92,7 +92,11 @@ class PathEstimator(ProblemEstimator):
 
     def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
         super().__init__(problem, functional, dtype)
-        self.limits, source, copies = problem.lattice_limits(dtype), problem.source, problem.law.copies
+        self.limits, source, copies = (
+            problem.lattice_limits(dtype),
+            problem.source,
+            problem.law.copies,
+        )
         passes = 0.2 * problem.limits.size + (4 * problem.size if functional else 0)
         self.cost = copies * (source.cost + 0.5 * problem.size) + problem.lattices * passes + 20
         self.cost *= 1 if dtype == np.float32 else 2

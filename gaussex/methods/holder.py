@@ -31,13 +31,19 @@ class _RandomPoints(Estimator):
     name = "holder"
     log_bounds = -math.inf, 0.0
 
-    def __init__(self, survey: Survey, functional: Functional | None, size: int, drop: float) -> None:
+    def __init__(
+        self, survey: Survey, functional: Functional | None, size: int, drop: float
+    ) -> None:
         self.event, self.field, self.functional = survey.event, survey.field, functional
         self.size, self.drop = size, drop
-        self.log_scale = survey.margins.lowered(drop).log_union + math.log(size / len(survey.sites.points))
+        self.log_scale = survey.margins.lowered(drop).log_union + math.log(
+            size / len(survey.sites.points)
+        )
         self.footprint = 3 * size**2
         self.cost = 5e4 + size**2 * (15 + self.event.law.copies * (3 + 0.02 * size * survey.rough))
-        points = self.field.domain._uniform(Block(0, 0, 1, 0, WIDTH * -(-size // WIDTH)).uniforms(Stream.OTHER, 4))
+        points = self.field.domain._uniform(
+            Block(0, 0, 1, 0, WIDTH * -(-size // WIDTH)).uniforms(Stream.OTHER, 4)
+        )
         self.rank = _cholesky.pivoted(self.field.correlations(points[:size]), 1e-13)[0].shape[1]
         self.margins = survey.margins
 
@@ -47,13 +53,18 @@ class _RandomPoints(Estimator):
         uniforms = block.uniforms(Stream.OTHER, 4 * size).reshape(4, -1)
         points = self.field.domain._uniform(uniforms).reshape(n, size, -1)
         margins = self.event.margins(Sites(points.reshape(n * size, -1))).lowered(self.drop)
-        limits, log_tails = (x.reshape(-1, n, size).swapaxes(0, 1) for x in (margins.limits, margins.log_tails))
+        limits, log_tails = (
+            x.reshape(-1, n, size).swapaxes(0, 1) for x in (margins.limits, margins.log_tails)
+        )
         # 2. Pick one in proportion to its tail at the lowered level, and draw its value beyond.
         tails = np.exp(np.minimum(log_tails - self.log_scale, 300)).reshape(n, -1).cumsum(axis=1)
         spot, depth = block.uniforms(Stream.TILT, 2)
         sides, picks = np.divmod((tails < (spot * tails[:, -1])[:, None]).sum(axis=1), size)
         live = tails[:, -1] > 0
-        own = np.where(live, limits[each, sides, picks], 1), np.where(live, log_tails[each, sides, picks], -1)
+        own = (
+            np.where(live, limits[each, sides, picks], 1),
+            np.where(live, log_tails[each, sides, picks], -1),
+        )
         values = beyond(law, *own, margins.signs[sides], depth)
         # 3. Draw the other points given that value, which takes a factorisation each time.
         matrices = np.array([self.field.correlations(part) for part in points])
@@ -62,7 +73,9 @@ class _RandomPoints(Estimator):
 
         def copy(number: int) -> Array:
             z = block.normals(Stream.DRAW + number, False, np.empty((size, n))).reshape(n, size)
-            return _cholesky.draw_each(matrices if law.copies == 1 else matrices.copy(), z, 1e-13)[0]
+            return _cholesky.draw_each(matrices if law.copies == 1 else matrices.copy(), z, 1e-13)[
+                0
+            ]
 
         paths = law.tilted(copy, block, Tilts(columns, each, picks), values)
         paths[each, picks] = values
@@ -71,10 +84,15 @@ class _RandomPoints(Estimator):
         weights = np.zeros((1 + (self.functional.parts if self.functional else 0), 1, n))
         weights[0, 0] = tails[:, -1] / np.maximum(counts, 1)
         if self.functional:
-            mean, sd, levels = (x.reshape(n, size) for x in (margins.mean, margins.sd, margins.levels))
+            mean, sd, levels = (
+                x.reshape(n, size) for x in (margins.mean, margins.sd, margins.levels)
+            )
             for k in np.flatnonzero(live):
                 path = mean[k] + sd[k] * paths[k : k + 1]
-                weights[1:, 0, k] = weights[0, 0, k] * self.functional(path, points[k], levels[k], margins.signs)[:, 0]
+                weights[1:, 0, k] = (
+                    weights[0, 0, k]
+                    * self.functional(path, points[k], levels[k], margins.signs)[:, 0]
+                )
         return weights
 
     def diagnostics(self) -> Diagnostics:
@@ -119,19 +137,25 @@ class Holder(Method):
                 "use 'auto' or 'finite'."
             )
 
-    def _answers(self, events: Sequence[Event], functional: Functional | None, run: Run) -> list[Answer]:
+    def _answers(
+        self, events: Sequence[Event], functional: Functional | None, run: Run
+    ) -> list[Answer]:
         return [self._answer(Survey(event), functional, run) for event in events]
 
     def _answer(self, survey: Survey, functional: Functional | None, run: Run) -> Answer:
         if survey.settled:
             return yardstick.continuous(survey, functional, run, run.rtol)
         size = self.n_points or (128 if survey.domain._own_dimension == 1 else 256)
-        drop = level_drop(survey.margins, run.rtol / 2 if self.undershoot is None else self.undershoot)
+        drop = level_drop(
+            survey.margins, run.rtol / 2 if self.undershoot is None else self.undershoot
+        )
         rtol = yardstick.needed(survey, run, 0.0)
         truth = yardstick.continuous(survey, functional, run, rtol)
         lowered = yardstick.continuous(Survey(survey.event.lowered(drop)), functional, run, rtol)
         slack = yardstick.margin(truth, run)
-        reader = Reader(_RandomPoints(survey, functional, size, drop), run, slack=slack, truth=truth.value)
+        reader = Reader(
+            _RandomPoints(survey, functional, size, drop), run, slack=slack, truth=truth.value
+        )
         answer = reader.answer(run.until([reader])[0][0])
         biases = {
             "undershoot": truth.relative(yardstick.gap(lowered, truth)),

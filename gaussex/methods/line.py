@@ -82,18 +82,24 @@ class Line(ProblemEstimator):
     def weights(self, block: Block) -> Array:
         problem, dtype, lattices = self.problem, self.dtype, self.problem.lattices
         tiles = problem.source.tiles(block, dtype, self.quasi)
-        scales, log_ratios = scales_for(self.law, block, problem.level, self.quasi, self.log_scale, dtype)
+        scales, log_ratios = scales_for(
+            self.law, block, problem.level, self.quasi, self.log_scale, dtype
+        )
         if scales.min() < scales.max():
             tiles = tiles / scales.reshape(-1, 1, WIDTH)
         # The tilts of a tile are a systematic sample of the points.
-        spots = (block.choices()[:, None] + np.arange(self.tilts)) * (self.cumulative[-1] / self.tilts)
+        spots = (block.choices()[:, None] + np.arange(self.tilts)) * (
+            self.cumulative[-1] / self.tilts
+        )
         picks = np.searchsorted(self.cumulative, spots)
         gains = (self.gains[picks] / self.tilts).astype(dtype)
         table, rows = np.empty((0, 0), dtype), picks
         if self.window is None:
             table, rows = problem.source.columns(picks % problem.size, dtype)
         weights = np.zeros((len(self.terms[0]) // 2, lattices, block.n), dtype)
-        tilts = aligned_empty((len(tiles) * self.whole_paths, self.tilts, lattices, 2, 2 * WIDTH), dtype)
+        tilts = aligned_empty(
+            (len(tiles) * self.whole_paths, self.tilts, lattices, 2, 2 * WIDTH), dtype
+        )
         line_weights(
             tiles, picks, gains, table, rows, None if self.window is None else tuple(self.window),
             self.terms, self.signs, problem.depth, block.words(Stream.TILT, 1, self.quasi)[0],
@@ -111,7 +117,9 @@ class Line(ProblemEstimator):
         draws = np.ascontiguousarray(tiles.transpose(0, 2, 1))
         moments = np.zeros((self.functional.parts, self.problem.lattices, len(draws) * WIDTH))
         for k, lattice, half in np.ndindex(self.tilts, self.problem.lattices, 2):
-            weights, deltas = tilts[:, k, lattice, :, half * WIDTH : (half + 1) * WIDTH].swapaxes(0, 1)
+            weights, deltas = tilts[:, k, lattice, :, half * WIDTH : (half + 1) * WIDTH].swapaxes(
+                0, 1
+            )
             paths = deltas[:, :, None] * table[rows[:, k], None]
             (np.subtract if half else np.add)(paths, draws, out=paths)
             paths = paths.reshape(-1, self.problem.size)

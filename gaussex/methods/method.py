@@ -23,7 +23,9 @@ class Method(Frozen, ABC):
         """Refuse a model that the method does not suit, naming one that does."""
 
     @abstractmethod
-    def _answers(self, events: Sequence[Event], functional: Functional | None, run: Run) -> list[Answer]:
+    def _answers(
+        self, events: Sequence[Event], functional: Functional | None, run: Run
+    ) -> list[Answer]:
         """For one model at several levels."""
 
 
@@ -35,9 +37,13 @@ class OnPoints(Method):
         self, problem: Problem, functional: Functional | None, precision: float
     ) -> Iterable[Estimator]: ...
 
-    def _answers(self, events: Sequence[Event], functional: Functional | None, run: Run) -> list[Answer]:
+    def _answers(
+        self, events: Sequence[Event], functional: Functional | None, run: Run
+    ) -> list[Answer]:
         if isinstance(events[0].support, Continuum):
-            return [refine(Survey(event), self._candidates, functional, run.but()) for event in events]
+            return [
+                refine(Survey(event), self._candidates, functional, run.but()) for event in events
+            ]
         return solve([event.problem() for event in events], self._candidates, functional, run)
 
 

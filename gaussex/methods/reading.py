@@ -35,7 +35,9 @@ class Reader:
         """Values (..., lattices), each unit's influence on them, and the scale for rtol."""
         totals, n = tally.sums.sum(axis=0), tally.n
         if not np.isfinite(totals).all():
-            raise ValueError("the weights overflowed: level or functional is too large to work with")
+            raise ValueError(
+                "the weights overflowed: level or functional is too large to work with"
+            )
         weights, own = np.maximum(totals[0], 1e-300), tally.sums[:, 0]
         functional = self.estimator.functional
         if functional is None:
@@ -56,7 +58,9 @@ class Reader:
         estimator, extrapolation, n = self.estimator, self.extrapolation, tally.n
         values, influence, scale = self._per_lattice(tally)
         dof, is_log = len(influence) - 1, estimator.functional is None
-        inflation = math.sqrt(1 + 1 / dof) * (1 if self.run.n else 1 + _STOPPING / math.sqrt(2 * dof))
+        inflation = math.sqrt(1 + 1 / dof) * (
+            1 if self.run.n else 1 + _STOPPING / math.sqrt(2 * dof)
+        )
 
         def error(influence: Array) -> Any:
             return inflation * np.sqrt((influence * influence).sum(axis=0))
@@ -73,7 +77,10 @@ class Reader:
             answer.slack += extrapolation.slack(answer.value - values[..., -1], answer.bias, scale)
         if estimator.truncation:  # of unknown sign, so it counts in the slack as well
             cut = estimator.truncation * scale
-            answer.bias, answer.slack = answer.bias + np.copysign(cut, answer.bias), answer.slack + cut
+            answer.bias, answer.slack = (
+                answer.bias + np.copysign(cut, answer.bias),
+                answer.slack + cut,
+            )
         log_finest = math.log(total[-1] / n) + estimator.log_scale if total[-1] > 0 else -math.inf
         answer.error = np.maximum(answer.error, estimator.floor(n, max(log_finest, least)) * scale)
         if is_log:
@@ -90,8 +97,6 @@ class Reader:
     def shortfall(self, tally: Tally) -> float:
         answer, _, noise = self._read(tally)
         run, allowed = self.run, allowance(self.run.rtol)
-        if answer.is_log and run.atol < math.exp(answer.value) * allowed:
-            allowed = run.atol / math.exp(answer.value)
         if answer.width(run.confidence) <= allowed:
             return 0.0
         random = answer.random(run.confidence) / answer.scale

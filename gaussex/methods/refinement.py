@@ -46,7 +46,9 @@ def fit_problem(
             if negligible and -math.inf < margins.log_marginal < 0:
                 kept, dropped = margins.matters(negligible)
                 kept[np.where(lattice.depth == 0, margins.log_points, -np.inf).argmax()] = True
-                lattice = lattice._replace(sites=lattice.sites.subset(kept), depth=lattice.depth[kept])
+                lattice = lattice._replace(
+                    sites=lattice.sites.subset(kept), depth=lattice.depth[kept]
+                )
             try:
                 return survey.event.problem(lattice), lattice, coarse * step, dropped
             except TooLarge:
@@ -55,9 +57,13 @@ def fit_problem(
         cells = cells * 0.7 ** (1 / domain._own_dimension)
 
 
-def refine(survey: Survey, candidates: Candidates, functional: Functional | None, run: Run) -> Answer:
+def refine(
+    survey: Survey, candidates: Candidates, functional: Functional | None, run: Run
+) -> Answer:
     domain = survey.domain
-    if survey.settled and (functional is None or not survey.margins.certain or not domain._own_dimension):
+    if survey.settled and (
+        functional is None or not survey.margins.certain or not domain._own_dimension
+    ):
         answer = solve([survey.likeliest_problem()], candidates, functional, run)[0]
         if domain._own_dimension and -math.inf < survey.margins.log_marginal < 0:
             # So far out, the neighbours of the likeliest point add at most powers of the level.
@@ -88,5 +94,7 @@ def refine(survey: Survey, candidates: Candidates, functional: Functional | None
             break
         wanted, used = cells * min(max((excess / 0.3) ** (1 / powers[-1]), 1.3), 3), cells
     with contextlib.suppress(NotApplicable):
-        answer.diagnostics = replace(answer.diagnostics, euler_characteristic=euler_characteristic(survey))
+        answer.diagnostics = replace(
+            answer.diagnostics, euler_characteristic=euler_characteristic(survey)
+        )
     return answer

@@ -34,7 +34,9 @@ class Sequential(ProblemEstimator):
         points = points[np.argsort(-problem.log_points[points], kind="stable")]
         table, rows = problem.source.columns(points, np.float64)
         edges = np.full((2, len(points)), 1e300)  # upper, and minus lower
-        edges[(problem.signs < 0).astype(int)] = problem.limits[:, points] / self.law.squeeze(self.level)
+        edges[(problem.signs < 0).astype(int)] = problem.limits[:, points] / self.law.squeeze(
+            self.level
+        )
         edges = np.clip(edges, -1e300, 1e300)
         log_tails = problem.log_tails[: 1 if problem.symmetric else None, points]
         sides, firsts = np.nonzero(log_tails > problem.log_marginal - 60)
@@ -50,8 +52,12 @@ class Sequential(ProblemEstimator):
         matrix[np.abs(matrix) < 1e-15] = 0
         self.rows, self.bounds = matrix.astype(dtype), np.clip(bounds, -FAR, FAR).astype(dtype)
         self.depth = int(self.steps.max()) + 1
-        self.slack += dropped + complement * len(points) * self.slack * math.exp(-problem.log_marginal) / 8
-        self.cost = _STEP_COST * len(matrix) + _ENTRY_COST * float(self.steps.sum()) + 3 * self.depth + 10
+        self.slack += (
+            dropped + complement * len(points) * self.slack * math.exp(-problem.log_marginal) / 8
+        )
+        self.cost = (
+            _STEP_COST * len(matrix) + _ENTRY_COST * float(self.steps.sum()) + 3 * self.depth + 10
+        )
         self.cost = self.cost * (1 if dtype == np.float32 else 3) + 500 * (self.law.squeeze(1) > 1)
         self.footprint = self.depth + 8
         # A steep row makes a narrow feature, which few draws can miss altogether.
@@ -64,7 +70,9 @@ class Sequential(ProblemEstimator):
         scales, log_ratios = scales_for(self.law, block, self.level, True, self.shift, self.dtype)
         words = block.words(Stream.DRAW, self.depth, True)
         weights = np.zeros(block.n, self.dtype)
-        chain_weights(self.rows, self.bounds, self.steps, self.starts, words, scales, log_ratios, weights)
+        chain_weights(
+            self.rows, self.bounds, self.steps, self.starts, words, scales, log_ratios, weights
+        )
         return (1 - weights if self.complement else weights)[None, None]
 
     def floor(self, n: int, log_value: float) -> float:

@@ -46,7 +46,9 @@ def solve(
             need = min(reader.shortfall(tally), 1e30) if impatient else 0
             if need > 1 and not _futile(reader.estimator, run):
                 draws = min(tally.n * need**2, run.most(reader.estimator.cost))
-                readers[k] = _pilot(reader, rivals[k], draws * reader.estimator.cost, first / len(tallies))
+                readers[k] = _pilot(
+                    reader, rivals[k], draws * reader.estimator.cost, first / len(tallies)
+                )
             else:
                 answers[k] = readers.pop(k).answer(tally)
     if readers:
@@ -66,7 +68,10 @@ def _pilot(reader: Reader, rivals: Iterable[Estimator], work: float, least: floa
     contenders = [reader, *(replace(reader, estimator=rival) for rival in rivals)]
     if len(contenders) == 1:
         return reader
-    budget, side = max(min(work * _PILOT_SHARE, 5e7), least), reader.run.aside(reader.run.rtol, key=1)
+    budget, side = (
+        max(min(work * _PILOT_SHARE, 5e7), least),
+        reader.run.aside(reader.run.rtol, key=1),
+    )
     scores: dict[tuple[str, float, float], tuple[float, Reader]] = {}
     for contender in contenders:
         estimator = contender.estimator

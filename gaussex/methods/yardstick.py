@@ -16,7 +16,9 @@ from gaussex.runner.run import Run
 LOOSE = 0.06
 
 
-def continuous(survey: Survey, functional: Functional | None, run: Run, rtol: float = LOOSE) -> Answer:
+def continuous(
+    survey: Survey, functional: Functional | None, run: Run, rtol: float = LOOSE
+) -> Answer:
     return refine(survey, candidates, functional, run.aside(rtol, key=2))
 
 

@@ -73,7 +73,9 @@ def as_kernel(kernel: Any) -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
     if isinstance(kernel, type):
-        raise TypeError(f"kernel must be an instance, such as {kernel.__name__}(...), not the class")
+        raise TypeError(
+            f"kernel must be an instance, such as {kernel.__name__}(...), not the class"
+        )
     if hasattr(kernel, "isometrize") and hasattr(kernel, "covariance"):
         return _GSTools(kernel)
     if hasattr(kernel, "is_stationary") and hasattr(kernel, "diag"):

@@ -20,24 +20,30 @@ _SIGNS = {"greater": (1.0,), "less": (-1.0,), "two-sided": (1.0, -1.0)}
 
 def as_signs(alternative: Any) -> tuple[float, ...]:
     if not isinstance(alternative, str) or alternative not in _SIGNS:
-        raise ValueError(f"alternative must be 'greater', 'less' or 'two-sided'; got {alternative!r}")
+        raise ValueError(
+            f"alternative must be 'greater', 'less' or 'two-sided'; got {alternative!r}"
+        )
     return _SIGNS[alternative]
 
 
 class Margins:
     """Points taken one at a time: X exceeds where ``signs[s] * W[j] > limits[s, j]``.
 
-    In the user's units the same event is ``signs[s] * X[j] > levels[j]``.
+    In the user's units the same event is ``signs[s] * X[j] > levels[j]``. Two sides may also
+    have a row of levels each.
     """
 
-    def __init__(self, law: Law, signs: tuple[float, ...], level: Array, mean: Array, sd: Array) -> None:
+    def __init__(
+        self, law: Law, signs: tuple[float, ...], level: Array, mean: Array, sd: Array
+    ) -> None:
         self.law, self.signs, self.mean, self.sd = law, np.array(signs), mean, sd
         self.levels = signs[0] * level
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             gaps = self.levels - self.signs[:, None] * mean
             self.limits = np.where(sd > 0, gaps / sd, np.where(gaps < 0, -np.inf, np.inf))
-        if len(signs) == 2 and level.min() < 0:  # the two sides would overlap
-            self.limits[:, level < 0] = [[-np.inf], [np.inf]]
+        if len(signs) == 2 and level.min() < 0:
+            upper, lower = np.broadcast_to(level, self.limits.shape)
+            self.limits[:, upper < -lower] = [[-np.inf], [np.inf]]  # else the sides would overlap
 
     @functools.cached_property
     def log_tails(self) -> Array:
@@ -105,7 +111,9 @@ class Problem(Margins):
     """An event on points with a source of draws, which may form nested lattices."""
 
     def __init__(self, event: "Event", support: Discrete, lattice: Lattice | None = None) -> None:
-        super().__init__(event.law, event.signs, event.level_on(support.sites), support.mean, support.sd)
+        super().__init__(
+            event.law, event.signs, event.level_on(support.sites), support.mean, support.sd
+        )
         self.support, self.source, self.size = support, support.source, len(support.sd)
         self.lattices = 1 if lattice is None else lattice.lattices
         self.depth = np.zeros(self.size, np.int8) if lattice is None else lattice.depth

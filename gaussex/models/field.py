@@ -32,7 +32,9 @@ class GaussianField(Model):
     kernel: Any
     domain: Domain | FiniteDomain
 
-    def __init__(self, kernel: Any, domain: Domain | FiniteDomain, mean: Any = 0, sd: Any = 1) -> None:
+    def __init__(
+        self, kernel: Any, domain: Domain | FiniteDomain, mean: Any = 0, sd: Any = 1
+    ) -> None:
         self.kernel, self.domain, kernel = kernel, domain, as_kernel(kernel)
         if isinstance(domain, FiniteDomain):
             kernel._check_dimension(domain.points.shape[1])

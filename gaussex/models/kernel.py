@@ -43,7 +43,9 @@ class Kernel(Frozen, ABC):
         """Refuse points of a dimension that the kernel's parameters do not fit."""
 
     def _has_nugget(self, point: Array) -> bool:
-        return bool(self._diagonal(point)[0] > self._matrix(point, point.copy())[0, 0] * (1 + 1e-14))
+        return bool(
+            self._diagonal(point)[0] > self._matrix(point, point.copy())[0, 0] * (1 + 1e-14)
+        )
 
     def _diagonal(self, points: Array) -> Array:
         if self._stationary:

@@ -35,6 +35,15 @@ def positions(given: Any, labels: Any, name: str, owner: str = "the model") -> A
     return order
 
 
+def labelled_like(values: Any, original: Any) -> Any:
+    """Values of the original's shape, with its labels if it has any."""
+    if hasattr(original, "coords"):
+        return original.copy(data=values)
+    if labels_of(original) is not None:
+        return type(original)(values, *original.axes)
+    return values if values.ndim else float(values)
+
+
 def labelled(values: Any, labels: Any) -> Any:
     """A Series on the labels, if there are any."""
     if labels is None:

@@ -129,7 +129,9 @@ class Student(_TMarginal, ScaledNormal):
         squares = np.maximum(squares * (2 / self.df), 1e-60)
         level = max(level, 0)
         log_squeeze = np.logaddexp(0, 2 * math.log(level + 1e-300) - math.log(self.df)) / 2
-        return np.sqrt(squares), (level / self.squeeze(level)) ** 2 / 2 * squares - self.df * log_squeeze
+        return np.sqrt(squares), (
+            level / self.squeeze(level)
+        ) ** 2 / 2 * squares - self.df * log_squeeze
 
     def plain(self, copies: Copies, block: Block) -> Array:
         return copies(0) / self.scales(block, 0, False)[0][:, None]

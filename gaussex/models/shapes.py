@@ -58,7 +58,9 @@ class Box(Domain):
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_point(lower, "lower"), _as_point(upper, "upper")
         if self.lower.shape != self.upper.shape:
-            raise ValueError(f"lower has {self.lower.size} coordinates; upper has {self.upper.size}")
+            raise ValueError(
+                f"lower has {self.lower.size} coordinates; upper has {self.upper.size}"
+            )
         if (self.lower > self.upper).any():
             raise ValueError(f"the Box is empty: lower {lower} exceeds upper {upper}")
         self._live = np.flatnonzero(self.upper > self.lower)

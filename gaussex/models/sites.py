@@ -10,7 +10,7 @@ from gaussex.arrays import Array, as_count, as_real, frozen
 from gaussex.errors import require_memory
 from gaussex.models.frozen import Frozen
 from gaussex.models.kernel import as_points
-from gaussex.models.labels import labelled, labels_of, positions, unwrap
+from gaussex.models.labels import labels_of, positions, unwrap
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,6 @@ class Sites:
         full = np.full(values.shape[:-1] + self.mask.shape, fill)
         full[..., self.mask] = values
         return full
-
-    def present(self, values: Array) -> Any:
-        """One value per point, in the form in which the user gave the points."""
-        return labelled(values, self.labels) if self.mask is None else self.on_grid(values)
 
 
 class FiniteDomain(Frozen):
@@ -179,7 +175,9 @@ class Grid(FiniteDomain):
         """
         values = np.asarray(values)
         if values.shape[-1:] != (len(self.points),):
-            raise ValueError(f"values must end in an axis of {len(self.points)}; got {values.shape}")
+            raise ValueError(
+                f"values must end in an axis of {len(self.points)}; got {values.shape}"
+            )
         return self._sites.on_grid(values, fill)
 
 

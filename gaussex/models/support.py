@@ -49,7 +49,9 @@ def _read_sd(sites: Sites, sd: Any) -> Array:
     return values
 
 
-def _source(kernel: Kernel, sites: Sites, sd: Array, most_dense: float, most_cells: float) -> Source:
+def _source(
+    kernel: Kernel, sites: Sites, sd: Array, most_dense: float, most_cells: float
+) -> Source:
     def between(rows: Array, columns: Array) -> Array:
         s = sites.points[rows]
         return kernel._matrix(s, s if columns is rows else sites.points[columns])
@@ -57,12 +59,19 @@ def _source(kernel: Kernel, sites: Sites, sd: Array, most_dense: float, most_cel
     rough = kernel._smoothness is not None and kernel._smoothness < 2
     cov = Covariances(between, sd, rough, kernel._opaque)
     if kernel._stationary and sites.mask is not None and sd[0] > 0:
-        cov.mask, cov.lags = sites.mask, lambda lags: kernel._at_lags(lags * sites.spacing) / sd[0] ** 2
+        cov.mask, cov.lags = (
+            sites.mask,
+            lambda lags: kernel._at_lags(lags * sites.spacing) / sd[0] ** 2,
+        )
     return choose_source(cov, most_dense, most_cells)
 
 
 def field_on(kernel: Kernel, sites: Sites, mean: Any, sd: Any) -> Discrete:
-    means, sds, own = sites.read(mean, "mean"), _read_sd(sites, sd), _kernel_sd(kernel, sites.points)
+    means, sds, own = (
+        sites.read(mean, "mean"),
+        _read_sd(sites, sd),
+        _kernel_sd(kernel, sites.points),
+    )
     return Discrete(_source(kernel, sites, own, math.inf, math.inf), sites, means, sds * own)
 
 
@@ -103,7 +112,11 @@ class Continuum:
         sd = _read_sd(sites, self.sd) * _kernel_sd(self.kernel, sites.points)
         if self.strict and not sd.all():
             raise ValueError(f"model {_CONSTANT}")
-        return (np.zeros_like(sd), np.sign(sd)) if self.standard else (sites.read(self.mean, "mean"), sd)
+        return (
+            (np.zeros_like(sd), np.sign(sd))
+            if self.standard
+            else (sites.read(self.mean, "mean"), sd)
+        )
 
     def correlations(self, points: Array) -> Array:
         matrix = self.kernel._matrix(points, points)

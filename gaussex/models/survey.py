@@ -64,7 +64,11 @@ class Survey:
             nu = min((float(np.median(axis)) for axis in found if axis), default=2.0)
             if nu < 0.01:
                 raise _nugget_error()
-            nu = round(2 * nu) / 2 if nu > 0.1 and abs(2 * nu - round(2 * nu)) < 0.06 else round(nu, 2)
+            nu = (
+                round(2 * nu) / 2
+                if nu > 0.1 and abs(2 * nu - round(2 * nu)) < 0.06
+                else round(nu, 2)
+            )
         nu = min(nu, 2.0)
         self.event.law.check_continuous(math.floor(self.domain._own_dimension / min(nu, 1)))
         return nu
@@ -96,7 +100,9 @@ class Survey:
 
 
 class _Ray:
-    def __init__(self, field: Continuum, sites: Sites, margins: Margins, extent: int, share: float) -> None:
+    def __init__(
+        self, field: Continuum, sites: Sites, margins: Margins, extent: int, share: float
+    ) -> None:
         self.extent, self.share = extent, share
         self.lengths = np.linalg.norm(sites.points[1:] - sites.points[0], axis=1)
         r = field.correlations(sites.points)
@@ -121,7 +127,9 @@ class _Ray:
         field = np.maximum(self.level**2 * self.first, 1e-30)
         if rough:
             # A jump in the level looks the same at every scale, so it must not set the spacing.
-            fall = np.maximum(field, np.minimum(np.abs(self.tails[1:] - self.tails[0]), 1e4 * self._ramp))
+            fall = np.maximum(
+                field, np.minimum(np.abs(self.tails[1:] - self.tails[0]), 1e4 * self._ramp)
+            )
         else:
             # A peak of the tail that is narrow beside the field's own scale falls between points
             # erratically, which no extrapolation mends.

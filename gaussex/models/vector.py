@@ -13,7 +13,13 @@ from gaussex.models.model import Model
 from gaussex.models.sites import Sites
 from gaussex.models.support import Discrete
 from gaussex.sources.base import Source
-from gaussex.sources.dense import from_covariance, from_rows, reciprocal, require_dense, standard_deviations
+from gaussex.sources.dense import (
+    from_covariance,
+    from_rows,
+    reciprocal,
+    require_dense,
+    standard_deviations,
+)
 from gaussex.sources.simulator import Simulator
 
 

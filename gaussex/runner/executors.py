@@ -6,13 +6,14 @@ import pickle
 import threading
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from gaussex.arrays import as_count
 from gaussex.runner.tally import Patch, Tally, Weigher, measure
 
+T = TypeVar("T")
 _WORTH_THREADS = 3e6
 
 
@@ -56,10 +57,20 @@ class Threads:
             for _, future in flying:
                 future.cancel()
 
-    def _submit(self, weighers: Sequence[Weigher], task: Task) -> Any:
+    def map(self, work: Callable[[int], T], items: Iterator[int], cost: float) -> Iterator[T]:
+        """Any work, in order, on an endless supply of items."""
+        if self.count == 1 or cost < _WORTH_THREADS:
+            yield from map(work, items)
+        while True:
+            yield from self._started().map(work, list(itertools.islice(items, 2 * self.count)))
+
+    def _started(self) -> Any:
         if self.executor is None:
             self.executor = futures.ThreadPoolExecutor(self.count, thread_name_prefix="gaussex")
-        return self.executor.submit(_perform, weighers, task, self.halt)
+        return self.executor
+
+    def _submit(self, weighers: Sequence[Weigher], task: Task) -> Any:
+        return self._started().submit(_perform, weighers, task, self.halt)
 
     def _first(self, weighers: Sequence[Weigher], flying: deque[tuple[Task, Any]]) -> list[Tally]:
         return flying[0][1].result()

@@ -38,7 +38,6 @@ def as_key(rng: Any) -> int:
 class Run:
     """Checked options. Enter it to hold BLAS to one thread, and to release the workers after."""
 
-    atol = math.inf
     budget = _BUDGET
 
     def __init__(
@@ -102,11 +101,16 @@ class Run:
             needs = {k: jobs[k].shortfall(tallies[k]) for k in active}
             needs = {k: min(need, 1e30) ** 2 for k, need in needs.items() if need > 1}
             n, active = units * length, list(needs)
-            if not active or sum(min(n * needs[k], most) * weighers[k].cost for k in active) > patience:
+            if (
+                not active
+                or sum(min(n * needs[k], most) * weighers[k].cost for k in active) > patience
+            ):
                 return tallies, bool(active)
             # Sobol points may beat the square-root law, so approach the target from below.
             growth = min(min(needs.values()) ** 0.8, 64, most / n)
-            doublings = min(round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length())
+            doublings = min(
+                round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length()
+            )
             if doublings > 0:
                 patch = Patch(self.key, 0, units, length, length << doublings)
             else:
@@ -115,13 +119,19 @@ class Run:
                 if patch.units <= 0:
                     return tallies, False
             left = min(n * max(needs.values()), most) - n - patch.n
-            merge([tallies[k] for k in active], self._measure(weighers, active, patch, left), patch.unit)
+            merge(
+                [tallies[k] for k in active],
+                self._measure(weighers, active, patch, left),
+                patch.unit,
+            )
             units, length = patch.unit + patch.units, patch.stop
 
     def fixed(self, weighers: Sequence[Weigher], n: int) -> list[Tally]:
         """Exactly n draws, in enough units to show their error."""
         units, _ = first_round(weighers)
-        each = min(power_of_two(n / units), 2**30) if n >= 32 * WIDTH else max(n // min(units, 32), 1)
+        each = (
+            min(power_of_two(n / units), 2**30) if n >= 32 * WIDTH else max(n // min(units, 32), 1)
+        )
         patch = Patch(self.key, 0, -(-n // each), 0, WIDTH * -(-each // WIDTH), (each, n))
         return self._measure(weighers, list(range(len(weighers))), patch, 0)
 

@@ -106,8 +106,6 @@ def _circulant(cov: Covariances, most_cells: float) -> Source | None:
 def _steps(lags: Correlation, shape: tuple[int, ...]) -> Array:
     """The length of a grid step on each axis, in units that make the kernel about isotropic."""
     ladder = np.geomspace(0.01, max(shape), 200)
-    falls = [
-        np.maximum.accumulate(1 - lags(np.outer(ladder, axis))) for axis in np.eye(len(shape))
-    ]
+    falls = [np.maximum.accumulate(1 - lags(np.outer(ladder, axis))) for axis in np.eye(len(shape))]
     common = min(0.5, *(fall[-1] for fall in falls))
     return np.array([math.exp(-np.interp(common, fall, np.log(ladder))) for fall in falls])

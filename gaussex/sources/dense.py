@@ -67,7 +67,9 @@ def from_covariance(cov: Array, sd: Array, name: str, repair: bool = False) -> S
         lambda: _factor(_standardise(cov, sd, name), name, repair), slow=len(cov) > 1500
     )
     if eigenvalue:
-        fault = f"is not positive semidefinite: its correlations have the eigenvalue {eigenvalue:.3g}"
+        fault = (
+            f"is not positive semidefinite: its correlations have the eigenvalue {eigenvalue:.3g}"
+        )
         _judge(source.repair, name, fault, repair)
     if source.repair <= _QUIET:
         _judge(asymmetry, name, "is not symmetric", repair)

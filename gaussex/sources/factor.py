@@ -53,7 +53,11 @@ class Factor(Source):
 
 
 def leading_columns(
-    column: Callable[[int], Array], diagonal: Array, most: int, tolerance: float, hasty: bool = False
+    column: Callable[[int], Array],
+    diagonal: Array,
+    most: int,
+    tolerance: float,
+    hasty: bool = False,
 ) -> tuple[Array, list[int], Array]:
     """Pivoted Cholesky that asks only for its pivots' columns (Harbrecht et al., 2012).
 

@@ -111,7 +111,9 @@ def _flattened(correlation: Correlation, steps: Array, inner: float, outer: floa
     def flattened(lags: Array) -> Array:
         radius = np.maximum(np.linalg.norm(lags * steps, axis=1), inner)
         beyond = np.minimum(radius, outer) - inner
-        return correlation(lags * ((inner + beyond - beyond**2 / (2 * (outer - inner))) / radius)[:, None])
+        return correlation(
+            lags * ((inner + beyond - beyond**2 / (2 * (outer - inner))) / radius)[:, None]
+        )
 
     return flattened
 
@@ -126,7 +128,10 @@ def _attempts(
     for stretch in (1.1, 1.5, 2, 3, 4, 6, 8, 16):
         yield 2 * stretch * (sizes - 1) + 1, correlation
         outer = stretch * diameter
-        yield np.where(sizes > 1, 2 * outer / steps, 1), _flattened(correlation, steps, diameter, outer)
+        yield (
+            np.where(sizes > 1, 2 * outer / steps, 1),
+            _flattened(correlation, steps, diameter, outer),
+        )
 
 
 def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> Circulant | None:

@@ -1,0 +1,18 @@
+"""What the docstrings' examples assume, and the settings that all tests share."""
+
+import os
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import gaussex as gx
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(gx=gx, np=np)

@@ -1,0 +1,187 @@
+"""The tail at many levels: estimated at a few of them, and interpolated where that is safe."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from gaussex.arrays import Array
+from gaussex.methods.answer import Answer, allowance
+from gaussex.methods.method import Method
+from gaussex.methods.scale import Scale, cloglog, from_cloglog, log_slope
+from gaussex.models.event import TOO_FAR, Event
+from gaussex.runner.run import Run
+
+_FIRST_NODES, _MOST_NODES, _TABLE, _LOOSE = 7, 60, 1024, 0.05
+_SATURATED = -0.03  # a log w so near 0 that y is mostly noise
+
+
+def _lagrange(nodes: Array, at: Array, order: int) -> tuple[Array, Array]:
+    """For each place, which of the nearest nodes a polynomial goes through, and their weights."""
+    order = min(order, len(nodes))
+    first = np.clip(np.searchsorted(nodes, at) - (order + 1) // 2, 0, len(nodes) - order)
+    used = first + np.arange(order)[:, None]
+    weights, places = np.ones(used.shape), nodes[used]
+    for i, j in zip(*np.nonzero(1 - np.eye(order))):
+        weights[i] *= (at - places[j]) / (places[i] - places[j])
+    return used, weights
+
+
+class _Curve:
+    """On increasing levels. Rows of `table` are log w, its error, its bias and its slack."""
+
+    def __init__(self, event: Event, levels: Array, run: Run) -> None:
+        scale, size = Scale(event, most=100), len(levels)
+        logs = scale.log_points(levels) if len(scale.sd) else np.full((size, 1), -np.inf)
+        self.least = np.where(levels < scale.floor, 0, logs.max(axis=1))
+        union = scale.total(logs) if scale.complete else np.zeros(size)
+        self.most = np.where(self.least == -np.inf, -np.inf, np.clip(union, self.least, 0))
+        self.x = scale.total(cloglog(logs)) if len(scale.sd) else self.least
+        # The normal score of the largest tail, drawn together far out, where y - x is flat.
+        self.place = np.arcsinh(-special.ndtri_exp(self.least) / 4)
+        self.open = np.flatnonzero((self.least < -run.precision / 10) & (self.least > TOO_FAR))
+        self.answers: dict[int, Answer] = {}
+
+    def first_nodes(self) -> set[int]:
+        if len(self.open) <= _FIRST_NODES + 2:
+            return set(self.open.tolist())
+        place = self.place[self.open]
+        found = np.searchsorted(place, np.linspace(place[0], place[-1], _FIRST_NODES))
+        return {*self.open[np.minimum(found, len(place) - 1)].tolist(), int(self.open[-1])}
+
+    def table(self) -> tuple[Array, Array]:
+        """The table, and the part of its slack that more nodes would remove."""
+        table, doubt = np.zeros((4, len(self.x))), np.zeros(len(self.x))
+        with np.errstate(invalid="ignore"):
+            table[0], table[3] = self.least, np.nan_to_num(self.most - self.least, nan=0)
+        if not self.answers:
+            return table, doubt
+        nodes = np.array(sorted(self.answers))
+        known = np.array(
+            [[a.value, a.error, a.bias, a.slack] for a in map(self.answers.get, nodes) if a], float
+        ).T
+        sharp = (known[0] < _SATURATED) & (np.diff(self.place[nodes], prepend=-np.inf) > 1e-9)
+        if sharp.any():
+            table[:, self.open], doubt[self.open] = self._interpolate(nodes[sharp], known[:, sharp])
+        # Between two nodes w lies between theirs, which says most where it is nearly 1.
+        after = np.minimum(np.searchsorted(nodes, self.open), len(nodes) - 1)
+        low, high = known[0, after], known[0, np.maximum(after - 1, 0)]
+        flat = ~sharp[after] | (high - low < doubt[self.open])
+        table[:, self.open[flat]] = known[:, after[flat]]
+        table[0, self.open[flat]], doubt[self.open[flat]] = (
+            (low + high)[flat] / 2,
+            np.abs(high - low)[flat] / 2,
+        )
+        table[:, nodes], doubt[nodes] = known, 0
+        table[3] += doubt
+        table[0] = np.minimum.accumulate(np.clip(table[0], self.least, self.most))
+        return table, doubt
+
+    def _interpolate(self, nodes: Array, known: Array) -> tuple[Array, Array]:
+        """Local cubics in y - x. Their error shows against the next order, or the last."""
+        y, place, x = cloglog(known[0]), self.place[self.open], self.x[self.open]
+        spots, gaps, errors = self.place[nodes], y - self.x[nodes], known[1:] / log_slope(y)
+        inside = np.clip(place, spots[0], spots[-1])
+
+        def gap(order: int, at: Array) -> Array:
+            used, weights = _lagrange(spots, at, order)
+            return (gaps[used] * weights).sum(axis=0)
+
+        main = x + gap(4, inside)
+        other = x + np.where(
+            place == inside,
+            gap(5 if len(nodes) > 4 else max(len(nodes) - 1, 1), inside),
+            gap(2, place),
+        )
+        value, slope = from_cloglog(main), log_slope(main)
+        doubt = 1.5 * np.abs(from_cloglog(other) - value) + (len(nodes) < 3) * -np.maximum(
+            value, -1
+        )
+        used, weights = _lagrange(spots, inside, 4)
+        error, bias, slack = errors[:, used] * weights
+        # The nodes share draws, so their errors lie between independent and the same.
+        error = np.maximum(np.sqrt((error**2).sum(axis=0)), np.abs(error.sum(axis=0)))
+        return np.array(
+            [value, error * slope, bias.sum(axis=0) * slope, np.abs(slack.sum(axis=0)) * slope]
+        ), doubt
+
+    def answer(self, table: Array) -> Answer:
+        bounds = self.least, self.most
+        dof = min((answer.dof for answer in self.answers.values()), default=1e9)
+        n = max((answer.n for answer in self.answers.values()), default=0)
+        return Answer(table[0], table[1], table[2], table[3], bounds=bounds, dof=dof, n=n)
+
+    def more_nodes(self, rtol: float, confidence: float) -> set[int]:
+        """The middle of each gap in which interpolating costs too much accuracy."""
+        (table, doubt), nodes, more = self.table(), sorted(self.answers), set()
+        whole = self.answer(table)
+        widths = whole.random(confidence) + whole.systematic()
+        for left, right in zip(nodes, nodes[1:]):
+            allowed = max(allowance(rtol), 1.25 * max(widths[left], widths[right]))
+            if right - left > 1 and widths[left:right].max() > allowed:
+                middle = np.searchsorted(self.place[left:right], self.place[[left, right]].mean())
+                more.add(left + int(np.clip(middle, 1, right - left - 1)))
+        return more if len(nodes) < _MOST_NODES else set()
+
+
+def _representatives(levels: Array) -> Array:
+    """Increasing levels, so close together that log w is linear between them."""
+    ordered = np.sort(levels)
+    if len(ordered) > 4 * _TABLE:
+        finite = ordered[np.isfinite(ordered)]
+        even = np.linspace(finite[0], finite[-1], _TABLE) if len(finite) else finite
+        ends = [
+            ordered[: _TABLE // 2],
+            ordered[-_TABLE // 2 :],
+            finite[: _TABLE // 2],
+            finite[-_TABLE // 2 :],
+        ]
+        ordered = np.concatenate([ordered[:: len(ordered) // _TABLE], even, *ends])
+    return np.unique(ordered)
+
+
+def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
+    """For a flat array of levels, in any order."""
+    sign = event.signs[0]
+    levels = sign * levels
+    floor = Scale(event, most=100).floor  # where the curve may jump
+    grid = _representatives(levels)
+    if len(levels) > 4 * _TABLE and grid[0] < floor <= grid[-1]:
+        grid = np.union1d(grid, [np.nextafter(floor, -np.inf), floor])
+    curve = _Curve(event, grid, run)
+    nodes = curve.first_nodes()
+    full = run if len(nodes) == len(curve.open) else run.but(rtol=0.75 * run.rtol)
+    # Loose runs find where the nodes belong, so that the full ones can share their draws.
+    stages = [full] if full is run or run.n or run.rtol >= _LOOSE else [run.aside(_LOOSE), full]
+    for stage in stages:
+        pending = {k for k in nodes if k not in curve.answers or not curve.answers[k].meets(stage)}
+        while True:
+            if pending:
+                events = [event.at(sign * grid[k]) for k in sorted(pending)]
+                curve.answers |= dict(
+                    zip(sorted(pending), method._answers(events, None, stage.but()))
+                )
+            pending = curve.more_nodes(run.rtol if stage is full else _LOOSE / 2, run.confidence)
+            nodes |= pending
+            if not pending:
+                break
+    table, _ = curve.table()
+    after = np.searchsorted(grid, levels)
+    answer = curve.answer(table.take(after, axis=1))
+    if len(levels) > 4 * _TABLE:
+        with np.errstate(invalid="ignore"):
+            slopes = np.nan_to_num(
+                np.diff(table[0], prepend=0) / np.diff(grid, prepend=-np.inf), posinf=0, neginf=0
+            )
+            answer.value += slopes[after] * np.where(np.isfinite(levels), levels - grid[after], 0)
+    exact = grid[after] == levels
+    answer.bounds = curve.least[after], curve.most[np.maximum(after - ~exact, 0)]
+    if any(node.bounds[0] == -np.inf for node in curve.answers.values()):
+        answer.bounds = answer.bounds[0], np.zeros(len(levels))
+    worst = max(curve.answers.values(), key=lambda node: node.n, default=None)
+    worst = worst or method._answers([event.at(sign * grid[0])], None, run.aside(0.5))[0]
+    answer.diagnostics = replace(
+        worst.diagnostics, log_marginal_bound=answer.bounds[0], log_union_bound=answer.bounds[1],
+        euler_characteristic=None,
+    )  # fmt: skip
+    return answer

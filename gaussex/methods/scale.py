@@ -1,0 +1,98 @@
+"""Coordinates in which a tail curve is nearly a straight line.
+
+With p_j the points' tails, x = log Σ -log(1 - p_j) and y = log(-log(1 - w)). Independent points
+have y = x, and in general y - x changes slowly with the level. Levels here are signed so that
+the tail falls as they rise.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gaussex.arrays import Array
+from gaussex.models.event import Event
+from gaussex.models.support import Discrete
+
+
+def cloglog(log_p: Any) -> Any:
+    log_p = np.minimum(log_p, -1e-12)
+    return np.where(log_p < -30, log_p, np.log(-np.log1p(-np.exp(np.maximum(log_p, -30)))))
+
+
+def from_cloglog(y: Any) -> Any:
+    return np.where(y < -30, y, np.log(-np.expm1(-np.exp(np.clip(y, -30, 30)))))
+
+
+def log_slope(y: Any) -> Any:
+    """d log w / dy."""
+    return 1 / special.exprel(np.exp(np.clip(y, -30, 3.5)))
+
+
+class Scale:
+    """A model's distinct marginal laws, or at most about `most` that stand for them."""
+
+    def __init__(self, event: Event, most: float = math.inf) -> None:
+        self.law, self.signs, support = event.law, event.signs, event.support
+        self.finite = isinstance(support, Discrete)
+        if isinstance(support, Discrete):
+            mean, sd = support.mean, support.sd
+        else:
+            mean, sd = support.marginals(
+                support.domain._lattice(support.domain._cells_for(300), 2).sites
+            )
+        # Below the floor a constant point exceeds, or both sides do.
+        edges = [(sign * mean[sd == 0]).max(initial=-math.inf) for sign in self.signs]
+        self.floor = float(max(*edges, 0 if len(self.signs) == 2 else -math.inf))
+        pairs, counts = np.unique(mean[sd > 0] + 1j * sd[sd > 0], return_counts=True)
+        self.complete = self.finite and len(pairs) <= most
+        if len(pairs) > most:
+            scores = np.sinh(np.linspace(-2, 8, 30))
+            best = [
+                (sign * pairs.real + z * pairs.imag).argmax() for sign in self.signs for z in scores
+            ]
+            kept = np.union1d(best, np.linspace(0, len(pairs) - 1, int(most) // 2).astype(int))
+            pairs, counts = pairs[kept], np.full(len(kept), counts.sum() / len(kept))
+        self.mean, self.sd, self.log_counts = pairs.real, pairs.imag, np.log(counts)
+
+    def log_points(self, levels: Any) -> Array:
+        """(..., laws)."""
+        levels = np.asarray(levels)[..., None]
+        with np.errstate(over="ignore"):
+            sides = [self.law.log_tail((levels - s * self.mean) / self.sd, s) for s in self.signs]
+        return sides[0] if len(sides) == 1 else np.minimum(np.logaddexp(*sides), 0)
+
+    def total(self, logs: Array) -> Any:
+        return np.logaddexp.reduce(logs + self.log_counts, axis=-1)
+
+    def x(self, level: Any) -> Any:
+        return self.total(cloglog(self.log_points(level)))
+
+    def pointwise(self, log_p: float) -> float:
+        """The level at which the largest one-sided tail is p."""
+        with np.errstate(over="ignore"):
+            sides = [
+                s * self.mean + self.sd * self.law.inverse(np.array([log_p]), s) for s in self.signs
+            ]
+        return float(np.max(sides))
+
+    def level(self, falling: Callable[[float], Any], target: float) -> float:
+        """Where a function that lies between the log of the largest tail and x meets a target."""
+        from scipy.optimize import brentq
+
+        count = float(np.logaddexp.reduce(self.log_counts)) + math.log(len(self.signs))
+        low = self.pointwise(min(target, -1e-12)) if target < -1 else self.pointwise(-1e-12)
+        high = self.pointwise(float(from_cloglog(np.asarray(target - count))))
+        low = max(low, 0) if len(self.signs) == 2 else low
+        if not abs(low) + abs(high) < 1e299:
+            raise ValueError("alpha is too small: the level lies beyond the range of floats")
+        if falling(high) >= target or falling(low) <= target:
+            return high if falling(high) >= target else low
+        unit = max(min(high - low, float(self.sd.min())) * 1e-13, 1e-300)
+        if len(self.signs) == 1 and not self.law.symmetric:
+            unit = 1e-300  # a χ² tail changes on every scale near zero
+        return float(
+            brentq(lambda b: max(falling(b), -1e300) - target, low, high, xtol=unit, maxiter=2000)
+        )

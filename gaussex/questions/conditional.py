@@ -1,0 +1,129 @@
+"""What a vector or field looks like, given that it exceeds."""
+
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import as_count
+from gaussex.errors import require_memory
+from gaussex.methods.answer import require_workable
+from gaussex.methods.count import path_maker
+from gaussex.methods.crude import Crude
+from gaussex.methods.functionals import Overshoot, UserFunctional
+from gaussex.methods.homogeneous import path_problem
+from gaussex.methods.paths import accepted_paths
+from gaussex.methods.volume import volume
+from gaussex.questions.shared import finish, prepare
+from gaussex.results import Estimate, Paths
+from gaussex.runner.run import Run
+
+
+def expectation(
+    model: Any,
+    level: Any,
+    functional: Any,
+    *,
+    alternative: str = "greater",
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    n: int | None = None,
+    max_n: int | None = None,
+    method: Any = "auto",
+    rng: Any = None,
+    workers: Any = None,
+    progress: Any = None,
+) -> Estimate:
+    """The mean of a functional of the path, given that the path exceeds a level.
+
+    Parameters
+    ----------
+    model, level
+        As in `exceedance`.
+    functional : {"overshoot", "volume"} or callable
+        The overshoot is the most by which the level is passed. The volume is the length, area or
+        volume of the excursion set, or on a finite model its number of points. A callable
+        ``f(values, points)`` maps paths (n, M) to shape (n,) or (n, k). It sees only paths that
+        exceed, perhaps on several threads at once, and on a continuous domain several lattices.
+    alternative, rtol, confidence, n, max_n, method, rng, workers, progress
+        As in `exceedance`. Where a mean is near zero, `rtol` is relative to a quarter of the
+        functional's root mean square.
+
+    Returns
+    -------
+    Estimate
+        With arrays (k,) if the functional has k columns.
+
+    Examples
+    --------
+    >>> print(f"{gx.expectation(np.eye(4), 10, 'overshoot', rng=0).value:.2f}")
+    0.10
+    >>> gx.expectation(np.eye(2), 5, lambda values, points: values > 5, rng=0).value.round(1)
+    array([0.5, 0.5])
+    """
+    if not callable(functional) and not (
+        isinstance(functional, str) and functional in ("overshoot", "volume")
+    ):
+        raise (ValueError if isinstance(functional, str) else TypeError)(
+            f"functional must be 'overshoot', 'volume' or a callable; got {functional!r}"
+        )
+    with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
+        event, method = prepare(model, level, alternative, method)
+        if functional == "volume":
+            return finish(volume(event, method, run), run)
+        quantity = UserFunctional(functional) if callable(functional) else Overshoot()
+        return finish(method._answers([event], quantity, run)[0], run)
+
+
+def sample(
+    model: Any,
+    level: Any,
+    size: int,
+    *,
+    alternative: str = "greater",
+    rtol: float = 0.01,
+    max_n: int | None = None,
+    method: Any = "auto",
+    rng: Any = None,
+    workers: Any = None,
+    progress: Any = None,
+) -> Paths:
+    """Exact, independent, unweighted paths, given that they exceed a level.
+
+    A path costs about as many draws as there are points in a typical excursion.
+
+    Parameters
+    ----------
+    model, level
+        As in `exceedance`.
+    size : int
+        The number of paths.
+    rtol, method
+        On a continuous domain, paths are exact on a lattice, given that they exceed on it. `rtol`
+        makes it finer, within a cap on its size, and ``Homogeneous(lattice=...)`` fixes it.
+    max_n : int, optional
+        A cap on the attempts.
+    alternative, rng, workers, progress
+        As in `exceedance`, but paths are always made by threads of this process.
+
+    Returns
+    -------
+    Paths
+
+    Examples
+    --------
+    >>> paths = gx.sample(0.5 + 0.5 * np.eye(10), 6, size=100, rng=0)
+    >>> paths.values.shape, bool(paths.values.max(axis=1).min() > 6)
+    ((100, 10), True)
+    """
+    size = as_count(size, "size", 0)
+    with Run(rtol, 0.95, None, max_n, rng, workers, progress) as run:
+        event, method = prepare(model, level, alternative, method)
+        problem, _ = path_problem(event, method, run.rtol)
+        require_workable(problem)
+        require_memory(8.0 * size * problem.size, f"size={size}", "Ask for fewer paths at a time.")
+        # Where more than one point exceeds on average, plain draws are accepted more often.
+        maker = (Crude if problem.log_union > 0 else path_maker)(problem, None, np.float64)
+        sites = problem.support.sites
+        return Paths(
+            accepted_paths(maker, size, run), sites.points, sites, problem.levels, problem.signs
+        )

@@ -1,0 +1,112 @@
+"""Weighted paths for a host simulator."""
+
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, as_count, as_number
+from gaussex.core.block import Block
+from gaussex.core.lanes import WIDTH
+from gaussex.core.threads import single_blas
+from gaussex.errors import require_memory, warn
+from gaussex.methods.answer import require_workable
+from gaussex.methods.count import path_maker
+from gaussex.methods.estimator import PathEstimator, working_type
+from gaussex.methods.homogeneous import path_problem
+from gaussex.models.frozen import Frozen
+from gaussex.questions.shared import prepare
+from gaussex.runner.run import as_key
+from gaussex.runner.tally import block_size
+
+
+class Sampler(Frozen):
+    """Independent paths that exceed a level, with the weights of Algorithm 5.3.
+
+    For any function f, the mean of ``exp(log_weights) * f(values)`` estimates E[f(X); X exceeds].
+    In particular, the mean of the weights estimates the probability.
+
+    Parameters
+    ----------
+    model, level, alternative
+        As in `exceedance`.
+    rtol : float
+        On a continuous domain, paths live on a lattice, and the weights are that lattice's. If
+        its probability cannot be brought within `rtol` of the continuous one, there is a warning.
+        Below 1e-4, it also keeps all arithmetic in double precision.
+
+    Attributes
+    ----------
+    points : ndarray
+        A field's coordinates (M, d), or a vector's labels or indices (M,).
+
+    Examples
+    --------
+    >>> values, log_weights = gx.Sampler(np.eye(10), 6).draw(1000, rng=0)
+    >>> print(f"{np.exp(log_weights).mean():.2e}")
+    9.87e-09
+    """
+
+    points: Array
+    _maker: PathEstimator
+
+    def __init__(
+        self, model: Any, level: Any, *, alternative: str = "greater", rtol: float = 0.01
+    ) -> None:
+        rtol = as_number(rtol, "rtol", 0, 1)
+        problem, bias = path_problem(*prepare(model, level, alternative, "auto"), rtol)
+        require_workable(problem)
+        if bias > rtol:
+            warn(
+                f"The weights are those of a lattice of {problem.size:,} points, whose probability "
+                f"is roughly {min(bias, 0.99):.0%} below the continuous one. Raise rtol, or use a Grid."
+            )
+        # The exact linear relations of a singular model deserve all their digits.
+        single = problem.source.rank == problem.size and rtol >= 1e-4
+        self.points = problem.support.sites.points
+        self._maker = path_maker(
+            problem, None, working_type(problem, None, rtol) if single else np.float64
+        )
+
+    def draw(self, n: int, rng: Any = None, out: Array | None = None) -> tuple[Array, Array]:
+        """Draw paths, on the calling thread. Several threads may share one sampler.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        rng : int or numpy.random.Generator, optional
+            Pass one Generator to all calls: the same seed gives the same paths again.
+        out : ndarray of float32 or float64, shape (n, M), optional
+            Receives the paths.
+
+        Returns
+        -------
+        values : ndarray, shape (n, M)
+            The paths, in `out` if that was given.
+        log_weights : ndarray, shape (n,)
+
+        Examples
+        --------
+        >>> buffer = np.empty((5, 3))
+        >>> gx.Sampler(np.eye(3), 4).draw(5, rng=0, out=buffer)[0] is buffer
+        True
+        """
+        n, maker, key = as_count(n, "n", 0), self._maker, as_key(rng)
+        shape = n, maker.problem.size
+        if out is None:
+            require_memory(8.0 * n * shape[1], f"n={n}", "Draw fewer paths at a time.")
+            out = np.empty(shape)
+        elif not isinstance(out, np.ndarray) or out.dtype not in (np.float32, np.float64):
+            raise TypeError("out must be a NumPy array of float32 or float64")
+        elif out.shape != shape or not out.flags.writeable:
+            raise ValueError(f"out must be writable and have shape {shape}; got {out.shape}")
+        log_weights, size = np.empty(n), block_size([maker])
+        with single_blas:
+            for start in range(0, n, size):
+                used = min(size, n - start)
+                paths, weights = maker.weighted_paths(
+                    Block(key, 0, 1, start, WIDTH * -(-used // WIDTH))
+                )
+                maker.problem.values(paths, np.asarray(out[start : start + used]))
+                log_weights[start : start + used] = np.log(weights[:used]) + maker.log_scale
+        return out, log_weights

@@ -1,0 +1,173 @@
+"""Replacements for ``1 - scipy.stats.multivariate_normal.cdf(...)`` and its log."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gaussex.arrays import Array, as_count, as_number, as_real
+from gaussex.errors import warn
+from gaussex.methods.answer import allowance
+from gaussex.methods.method import Auto
+from gaussex.models.event import Event
+from gaussex.models.labels import labels_of, positions
+from gaussex.models.vector import GaussianVector
+from gaussex.runner.run import Run
+from gaussex.sources.dense import require_dense
+
+_TAIL_RTOL, _CONFIDENCE, _BUDGET = 0.01, 0.997, 2e10
+
+
+def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
+    trusted = hasattr(cov, "whiten")  # SciPy lets a Covariance object be singular
+    if not trusted and np.ndim(cov) < 2:
+        variances = as_real(1 if cov is None else cov, "cov")
+        size = variances.size if variances.ndim or mean is None else np.size(mean)
+        require_dense(size, "cov")
+        matrix = np.diag(np.broadcast_to(variances, size))
+        labels = labels_of(cov)
+        cov = matrix if labels is None else cov.to_frame().__class__(matrix, labels, labels)
+    if mean is not None and labels_of(cov) is None:
+        mean = np.squeeze(as_real(mean, "mean"))
+    model = GaussianVector(cov, 0 if mean is None else mean)
+    source = model._support.source
+    if source.rank < source.size and not (allow_singular or trusted):
+        raise np.linalg.LinAlgError("cov is singular; pass allow_singular=True to accept it")
+    return model
+
+
+def _limits(value: Any, name: str, model: GaussianVector) -> Array:
+    """As (..., M), by SciPy's rules, and in the order of the model's labels if both have some."""
+    limits, sites = as_real(value, name, finite=False), model._support.sites
+    size = len(sites.points)
+    if sites.labels is not None and labels_of(value, -1) is not None and size > 1:
+        limits = limits[..., positions(labels_of(value, -1), sites.labels, name)]
+    if limits.ndim == 0 or (limits.ndim == 1 and size == 1):
+        limits = limits[..., None]
+    if limits.shape[-1] not in (1, size):
+        raise ValueError(f"{name} must end in an axis of {size} values; got shape {limits.shape}")
+    return np.broadcast_to(limits, (*limits.shape[:-1], size))
+
+
+def _log_outside(event: Event, abseps: float, run: Run) -> tuple[float, float]:
+    """The log probability and its relative error. A first run shows how much abseps asks."""
+    answer = Auto()._answers([event], None, run.but(rtol=_TAIL_RTOL))[0]
+    rtol = max(min(run.rtol, abseps / max(math.exp(answer.value), 1e-300)), 1e-11)
+    if answer.width(run.confidence) > allowance(rtol) and rtol < _TAIL_RTOL:
+        answer = Auto()._answers([event], None, run.but(rtol=rtol))[0]
+    return answer.value, answer.width(run.confidence)
+
+
+def multivariate_normal_logccdf(
+    x: Any,
+    mean: Any = None,
+    cov: Any = 1,
+    allow_singular: bool = False,
+    maxpts: int | None = None,
+    abseps: float = 1e-5,
+    releps: float | None = None,
+    *,
+    lower_limit: Any = None,
+    rng: Any = None,
+) -> Any:
+    """The log of the chance that any component exceeds `x`, not that all do.
+
+    Parameters
+    ----------
+    x, mean, cov, allow_singular, maxpts, abseps, releps, lower_limit, rng
+        As in `multivariate_normal_ccdf`.
+
+    Returns
+    -------
+    float or ndarray
+        Finite even where the probability underflows.
+
+    Examples
+    --------
+    >>> print(f"{gx.multivariate_normal_logccdf([40, 40], cov=[1, 1]):.2f}")
+    -803.92
+    """
+    abseps = 1e-5 if abseps is None else as_number(abseps, "abseps", -1e-300)
+    releps = 0 if releps is None else as_number(releps, "releps", -1e-300)
+    max_n = max(as_count(maxpts, "maxpts"), 2) if maxpts else None
+    with Run(min(releps or 1, _TAIL_RTOL), _CONFIDENCE, None, max_n, rng, None, False) as run:
+        model, run.budget = _model(mean, cov, allow_singular), _BUDGET
+        upper = _limits(x, "x", model)
+        lower = (
+            np.array(-np.inf) if lower_limit is None else _limits(lower_limit, "lower_limit", model)
+        )
+        try:
+            lower, upper = np.broadcast_arrays(lower, upper)
+        except ValueError:
+            raise ValueError(
+                f"lower_limit {lower.shape} does not broadcast with x {upper.shape}"
+            ) from None
+        logs, worst, event = np.empty(upper.shape[:-1]), 0.0, model._event(0, "greater")
+        for index in np.ndindex(logs.shape):
+            low, high = np.sort([lower[index], upper[index]], axis=0)
+            here = replace(event, level=high)
+            if low.max() > -np.inf:
+                here = replace(event, signs=(1.0, -1.0), level=np.array([high, -low]))
+            logs[index], error = _log_outside(here, abseps, run)
+            if (lower[index] > upper[index]).sum() % 2:  # SciPy's integral is then negative
+                logs[index] = math.log(2 - math.exp(logs[index]))
+            worst = max(worst, error)
+    if worst > _TAIL_RTOL:
+        warn(f"The relative error may be {worst:.2g}: raise maxpts, or call exceedance.")
+    return logs.squeeze()[()]
+
+
+def multivariate_normal_ccdf(
+    x: Any,
+    mean: Any = None,
+    cov: Any = 1,
+    allow_singular: bool = False,
+    maxpts: int | None = None,
+    abseps: float = 1e-5,
+    releps: float | None = None,
+    *,
+    lower_limit: Any = None,
+    rng: Any = None,
+) -> Any:
+    """``1 - scipy.stats.multivariate_normal.cdf(...)``, accurate in the tail too.
+
+    This is the chance that *any* component exceeds `x` (or falls below `lower_limit`). It is not
+    the survival function, the chance that *all* exceed.
+
+    Parameters
+    ----------
+    x : array_like
+        Upper limits, which may be infinite. The last axis runs over the components.
+    mean : array_like, optional
+        Zero by default.
+    cov : float, array_like or scipy.stats.Covariance
+        A multiple of the identity, a diagonal, or a matrix.
+    allow_singular : bool
+        Whether to accept a singular `cov`.
+    maxpts : int, optional
+        A cap on the replications for each `x`; by default about 20 seconds' work.
+    abseps : float
+        The absolute error aimed at, as three standard errors. The relative error is also kept
+        within 1%, with a warning if the cap prevents that.
+    releps : float, optional
+        A relative error to aim at in place of 1%, if smaller.
+    lower_limit : array_like, optional
+        Broadcast with `x`.
+    rng : int or numpy.random.Generator, optional
+        A seed fixes the answer.
+
+    Returns
+    -------
+    float or ndarray
+        In the shape that SciPy returns.
+
+    Examples
+    --------
+    >>> print(f"{gx.multivariate_normal_ccdf([9, 9], cov=[[1, 0.5], [0.5, 1]]):.2e}")
+    2.26e-19
+    """
+    limits = {"lower_limit": lower_limit, "rng": rng}
+    return np.exp(
+        multivariate_normal_logccdf(x, mean, cov, allow_singular, maxpts, abseps, releps, **limits)
+    )

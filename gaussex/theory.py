@@ -1,0 +1,215 @@
+"""Bounds, approximations and guarantees, from Adler, Blanchet and Liu (2012)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gaussex.arrays import as_number
+from gaussex.methods.answer import require_workable
+from gaussex.methods.count import path_maker
+from gaussex.models import euler
+from gaussex.models.event import Event, Margins, Problem
+from gaussex.models.support import Discrete
+from gaussex.models.survey import Survey
+from gaussex.models.vector import as_model
+from gaussex.runner.run import Run
+
+__all__ = [
+    "euler_characteristic",
+    "marginal_bound",
+    "median_of_means",
+    "replications",
+    "union_bound",
+]
+
+
+class _Replications(NamedTuple):
+    chebyshev: int
+    median: int
+    groups: int
+    group_size: int
+
+
+def _finite(event: Event) -> Problem:
+    if not isinstance(event.support, Discrete):
+        raise ValueError("model must have finitely many points for this; use Points or a Grid")
+    return event.problem()
+
+
+def marginal_bound(
+    model: Any, level: Any, *, alternative: str = "greater", log: bool = False
+) -> float:
+    """A lower bound on the exceedance probability: that of the likeliest single point.
+
+    Parameters
+    ----------
+    model, level, alternative
+        As in `exceedance`. A continuous domain is searched on about a thousand points.
+    log : bool
+        Whether to return the natural log, which does not underflow.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(gx.theory.marginal_bound(np.eye(10), 3), 5)
+    0.00135
+    """
+    event = as_model(model)._event(level, alternative)
+    margins: Margins = (
+        event.problem() if isinstance(event.support, Discrete) else Survey(event).margins
+    )
+    return margins.log_marginal if log else math.exp(margins.log_marginal)
+
+
+def union_bound(
+    model: Any, level: Any, *, alternative: str = "greater", log: bool = False
+) -> float:
+    """Bonferroni's upper bound for a finite model: the sum of the points' chances, up to 1.
+
+    Parameters
+    ----------
+    model, level, alternative
+        As in `exceedance`.
+    log : bool
+        Whether to return the natural log, which does not underflow.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(gx.theory.union_bound(np.eye(10), 3), 4)
+    0.0135
+    """
+    log_bound = min(_finite(as_model(model)._event(level, alternative)).log_union, 0.0)
+    return log_bound if log else math.exp(log_bound)
+
+
+def replications(
+    model: Any,
+    level: Any,
+    *,
+    alternative: str = "greater",
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+) -> _Replications:
+    """The replications of Algorithm 5.3 that provably reach a tolerance on a finite model.
+
+    The paper bounds a weight's second moment by the squared sum of the points' chances, so its
+    squared coefficient of variation is at most c = (that sum / the largest chance)², and at
+    most M² at any level. In practice far fewer replications are enough.
+
+    Parameters
+    ----------
+    model, level, alternative, rtol, confidence
+        As in `exceedance`; `rtol` and `confidence` are the paper's ε and 1 - δ.
+
+    Returns
+    -------
+    chebyshev : int
+        For a plain mean: c / (ε² δ).
+    median : int
+        For the median of the means of some groups: ``groups * group_size``.
+    groups, group_size : int
+        A group of 4c / ε² misses at most one time in four. There are enough groups for most of
+        them to miss at most with probability δ.
+
+    Examples
+    --------
+    >>> need = gx.theory.replications(np.eye(2), 5, rtol=0.25, confidence=0.999)
+    >>> need.chebyshev, need.median
+    (64000, 8448)
+    """
+    rtol, delta = as_number(rtol, "rtol", 1e-100, 1), 1 - as_number(confidence, "confidence", 0, 1)
+    problem = _finite(as_model(model)._event(level, alternative))
+    require_workable(problem)
+    need = math.exp(2 * (problem.log_union - problem.log_marginal)) / rtol**2 * (1 - 1e-12)
+    groups, size = 1, math.ceil(4 * need)
+    while special.bdtrc(groups // 2, groups, 0.25) > delta:
+        groups += 2
+    return _Replications(math.ceil(need / delta), groups * size, groups, size)
+
+
+def median_of_means(
+    model: Any,
+    level: Any,
+    *,
+    alternative: str = "greater",
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    max_n: int | None = None,
+    rng: Any = None,
+    workers: Any = None,
+    progress: Any = None,
+    log: bool = False,
+) -> float:
+    """An exceedance probability whose tolerance is a theorem, with no estimated error in it.
+
+    It runs Algorithm 5.3 in the groups that `replications` gives, and takes their median.
+
+    Parameters
+    ----------
+    model, level, alternative, rtol, confidence, max_n, rng, workers, progress
+        As in `exceedance`. A guarantee that needs more than `max_n` is refused.
+    log : bool
+        Whether to return the natural log, which does not underflow.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> print(f"{gx.theory.median_of_means(np.eye(3), 5, rtol=0.1, rng=0):.2e}")
+    8.60e-07
+    """
+    with Run(rtol, confidence, None, max_n, rng, workers, progress) as run:
+        model = as_model(model)
+        need = replications(model, level, alternative=alternative, rtol=rtol, confidence=confidence)
+        estimator = path_maker(model._event(level, alternative).problem(), None, np.float64)
+        if need.median > run.most(estimator.cost):
+            raise ValueError(
+                f"the guarantee needs {need.median:,} replications: raise max_n or rtol"
+            )
+        weighers = [estimator]
+        tallies = [
+            run.but(key=run.key + k).fixed(weighers, need.group_size)[0] for k in range(need.groups)
+        ]
+    log_value = (
+        math.log(np.median([tally.sums.sum() / tally.n for tally in tallies])) + estimator.log_scale
+    )
+    return min(log_value, 0.0) if log else math.exp(min(log_value, 0))
+
+
+def euler_characteristic(model: Any, level: float, *, alternative: str = "greater") -> float:
+    """The expected Euler characteristic of the excursion set: the paper's approximation (1.4).
+
+    It tends to the exceedance probability as the level grows. At low levels it is no probability.
+
+    Parameters
+    ----------
+    model : GaussianField
+        Smooth and stationary, on a `Box`, `Ball` or `Sphere`. Others are refused, with the reason.
+    level, alternative
+        As in `exceedance`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> field = gx.GaussianField(gx.kernels.Cosine(), gx.Box(0, 1))
+    >>> round(gx.theory.euler_characteristic(field, 3), 6)
+    0.003118
+    """
+    event = as_model(model)._event(level, alternative)
+    if isinstance(event.support, Discrete):
+        raise euler.NotApplicable("it has finitely many points, not a continuous domain")
+    return euler.euler_characteristic(Survey(event))
