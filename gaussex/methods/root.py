@@ -60,7 +60,7 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
         last, level = level, level_at(x + move)
         miss = 0.0 if level == last else 2 * abs(move) * doubt * float(log_slope(target))
         width, full_runs = answer.width(run.confidence), full_runs + full
-        enough = width + miss <= allowed and (full or run.n is None)
+        enough = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
         if enough or (
             full
             and (
@@ -88,9 +88,9 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
     moved = float(log_slope(target) / log_slope(y))
     low, high = sorted((sign * least, sign * most))
     result = replace(answer, value=sign * level, scale=unit, bounds=(low, high), is_log=False)
-    result.error = min(answer.error * moved * unit, (most - least) / 2)
+    result.error = min(math.hypot(answer.error * moved, miss / 2) * unit, (most - least) / 2)
     result.bias, result.slack = (
         sign * answer.bias * moved * unit,
-        (answer.slack * moved + miss) * unit,
+        answer.slack * moved * unit,
     )
     return result if np.isfinite(unit) else replace(result, scale=1.0)

@@ -84,7 +84,7 @@ class Scale:
 
         count = float(np.logaddexp.reduce(self.log_counts)) + math.log(len(self.signs))
         low = self.pointwise(min(target, -1e-12)) if target < -1 else self.pointwise(-1e-12)
-        high = self.pointwise(float(from_cloglog(np.asarray(target - count))))
+        high = self.pointwise(float(from_cloglog(np.asarray(min(target, 0) - count - 1))))
         low = max(low, 0) if len(self.signs) == 2 else low
         if not abs(low) + abs(high) < 1e299:
             raise ValueError("alpha is too small: the level lies beyond the range of floats")

@@ -52,9 +52,9 @@ class Sequential(ProblemEstimator):
         matrix[np.abs(matrix) < 1e-15] = 0
         self.rows, self.bounds = matrix.astype(dtype), np.clip(bounds, -FAR, FAR).astype(dtype)
         self.depth = int(self.steps.max()) + 1
-        self.slack += (
-            dropped + complement * len(points) * self.slack * math.exp(-problem.log_marginal) / 8
-        )
+        if complement:  # rounding in the product is relative to 1, not to w
+            self.slack *= 1 + len(points) * math.exp(-problem.log_marginal) / 8
+        self.slack += dropped
         self.cost = (
             _STEP_COST * len(matrix) + _ENTRY_COST * float(self.steps.sum()) + 3 * self.depth + 10
         )
