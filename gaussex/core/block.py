@@ -11,6 +11,10 @@ from gaussex.core.lanes import WIDTH
 from gaussex.core.random import fill_choices, fill_normals, fill_words
 from gaussex.core.sobol import DIMENSIONS, directions
 
+# glibc hands freed memory back to the system, so each block would fault its pages in anew and run
+# up to twice as slowly, unless a larger array has been freed before. This one is never touched.
+np.empty(31 * 2**20, np.uint8)
+
 
 class Stream(IntEnum):
     """Independent uses of one block. Quasi-random streams start at the Sobol dimension given."""

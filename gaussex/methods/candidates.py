@@ -75,15 +75,10 @@ def candidates(
     if common:
         yield QuasiCrude(problem, functional, dtype)
     if fast and clusters < 5 and problem.level > -3:
-        first = 2.0 if clusters > 0.02 or chances.sum() > 0.7 or not problem.source.quasi else 4.0
-        for undershoot, effort in (
-            (first, 1),
-            (first, 4),
-            (first, 0.25),
-            (6 - first, 1),
-            (7, 1),
-            (1, 1),
-        ):
+        # Wide weights suit points that exceed in crowds, and narrow ones keep windows cheap.
+        first = 4.0 if chances.sum() < 0.15 else 3.0 if problem.source.quasi else 2.0
+        rivals = (first, 3), (first, 1 / 3), (first / 1.5, 1), (first * 1.5, 1)
+        for undershoot, effort in ((first, 1), *rivals):
             yield Line(problem, functional, dtype, chances, undershoot, effort, precision)
     if not fast or chances.sum() > 0.5:
         yield Count(problem, functional, dtype)

@@ -19,7 +19,7 @@ from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
 _FAR = 1e17
-_POINT_COST, _TILT_COST = 0.3, 22.0  # per draw and its negative
+_POINT_COST, _TILT_COST = 0.4, 20.0  # per draw and its negative
 
 
 class Line(ProblemEstimator):
@@ -61,7 +61,7 @@ class Line(ProblemEstimator):
             self.footprint += self.tilts * problem.size // WIDTH
 
     def _tilts_for(self, wanted: float) -> int:
-        least, most = (1, 4) if self.whole_paths else (2, 32 if self.window is None else 512)
+        least, most = (1, 4) if self.whole_paths else (4, 32 if self.window is None else 512)
         return int(min(max(2 ** round(math.log2(wanted)), least), most))
 
     def _terms(self, undershoot: float) -> Array:

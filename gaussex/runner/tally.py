@@ -109,8 +109,8 @@ def block_size(weighers: Sequence[Weigher]) -> int:
     """Small enough for the cache and for Ctrl-C, large enough for BLAS and to hide Python."""
     footprint = max(weigher.footprint for weigher in weighers)
     cost = max(weigher.cost for weigher in weighers)
-    size = max(2**19 / footprint, min(256, 2**22 / footprint))
-    return power_of_two(min(size, 2**14, 1e8 / cost))
+    size = max(2**21 / footprint, min(512, 2**22 / footprint))
+    return power_of_two(min(size, 2**15, 1e8 / cost))
 
 
 def measure(

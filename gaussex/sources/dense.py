@@ -28,7 +28,7 @@ class Dense(Source):
         self.correlation, self.factor, self.rows = correlation, factor, np.argsort(order)
         self.size, self.rank = factor.shape
         self.footprint = 2 * self.size
-        self.cost = self.rank * (1.5 + 0.028 * (self.size - self.rank / 2)) + 0.4 * self.size
+        self.cost = self.rank * (2.2 + 0.03 * (self.size - self.rank / 2)) + 0.4 * self.size
 
     def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
         values = aligned_empty((self.size, block.n), dtype)

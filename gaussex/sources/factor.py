@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gaussex.arrays import Array, aligned_empty
-from gaussex.core.block import Block
+from gaussex.core.block import Block, Stream
 from gaussex.core.threads import interruptibly, single_blas
 from gaussex.sources.base import Source
 
@@ -36,17 +36,37 @@ class Factor(Source):
 
         interruptibly(rotate, slow=a.size * a.shape[1] > 1e9)
         self.rank = self.factor.shape[1]
+        self.single = np.ascontiguousarray(self.factor[:, : self._single_rank()], np.float32)
+        self.single[np.abs(self.single) < 1e-15] = 0
         self.footprint = 2 * self.size + self.rank
-        self.cost = self.rank * (1.5 + 0.025 * self.size) + 0.4 * self.size
+        self.cost = self.single.shape[1] * (2.5 + 0.03 * self.size) + 0.4 * self.size
         if self.correlation is None:
             self.column_cost = self.size * (0.5 + 0.04 * self.rank)
 
+    def _single_rank(self) -> int:
+        """The components that float32 needs: the rest change a tail by less than its rounding."""
+        if self.correlation is None or self.size > _TABULATED:
+            return self.rank
+        others = np.abs(self.correlation) - np.eye(self.size)
+        residuals = np.cumsum(self.factor[:, ::-1] ** 2, axis=1).max(axis=0)
+        return max(int((residuals > 2e-8 * (1 - others.max())).sum()), 1)
+
+    def _product(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        factor = self.single if dtype == np.float32 else self.factor
+        return factor, block.normals(
+            stream, quasi, aligned_empty((factor.shape[1], block.n), dtype)
+        )
+
     def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
-        z = block.normals(stream, quasi, aligned_empty((self.rank, block.n), dtype))
-        return self._as("factor", dtype) @ z, np.arange(self.size)
+        factor, z = self._product(block, stream, dtype, quasi)
+        return factor @ z, np.arange(self.size)
+
+    def draw(self, block: Block, dtype: Any, quasi: bool = False, copy: int = 0) -> Array:
+        factor, z = self._product(block, Stream.DRAW + copy, dtype, quasi)
+        return z.T @ factor.T
 
     def _columns(self, points: Array, dtype: Any) -> Array:
-        factor = self._as("factor", dtype)
+        factor = self.single if dtype == np.float32 else self.factor
         columns = factor[points] @ factor.T
         columns[np.arange(len(points)), points] = 1
         return columns

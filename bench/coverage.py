@@ -1,0 +1,50 @@
+"""Do the error bars hold? Many seeds on each of many models with a known answer."""
+
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import trials
+from measure import row, start
+
+
+def judge(name, seeds):
+    return list(trials.ALL[name].judge(seeds))
+
+
+def table(names, seeds):
+    row("case", "interval holds", "within rtol", "reported/real error", "ms", header=True)
+    with ProcessPoolExecutor(2) as pool:
+        for name in names:
+            begun, halves = time.perf_counter(), [range(k, seeds, 2) for k in range(2)]
+            covered, within, errors, reported = np.concatenate(
+                list(pool.map(judge, [name] * 2, halves))
+            ).T
+            # Below rounding, the error is not random, and there is no spread to compare with.
+            ratio = f"{reported.mean() / errors.std():.2f}" if errors.std() > 3e-6 else "exact"
+            each = 2e3 * (time.perf_counter() - begun) / seeds
+            row(name, f"{covered.mean():.1%}", f"{within.mean():.1%}", ratio, each)
+
+
+def finite(options):
+    """Finite Gaussian models: 95% intervals."""
+    table(trials.FINITE, options.seeds)
+
+
+def continuous(options):
+    """Continuous fields, on a fifth as many seeds."""
+    table(trials.CONTINUOUS, options.seeds // 5)
+
+
+def thresholds(options):
+    """Thresholds. rtol applies to the probability at the level returned."""
+    table(trials.THRESHOLDS, options.seeds)
+
+
+def statistics(options):
+    """t and χ² statistics."""
+    table(trials.NON_GAUSSIAN, options.seeds)
+
+
+if __name__ == "__main__":
+    start(__doc__, [finite, continuous, thresholds, statistics], seeds=1000)
