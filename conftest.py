@@ -1,6 +1,8 @@
 """What the docstrings' examples assume, and the settings that all tests share."""
 
 import os
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import settings
 
 import gaussex as gx
 
+sys.path.append(str(Path(__file__).parent / "bench"))  # known answers, shared with the benchmarks
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -1,5 +1,8 @@
 """Do the error bars hold? Many seeds on each of many models with a known answer."""
 
+if __name__ == "coverage":  # Numba looks for the package of that name, and finds this file
+    raise ImportError("this is a benchmark, not the coverage package")
+
 import time
 from concurrent.futures import ProcessPoolExecutor
 

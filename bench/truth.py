@@ -33,15 +33,16 @@ class OneFactor(NamedTuple):
         """With the centred part divided by scale."""
         upper, lower = (scale * (b - self.mean) / self.sd for b in (level, -np.asarray(level)))
         reach = min(np.min(np.abs(upper)), 60) + 10
-        z = np.linspace(-reach, reach, 2001)[:, None]
         rest, logs = np.sqrt(1 - self.loading**2), []
+        step = rest.min() / 8
+        z = np.arange(-reach, reach, step)[:, None]
         if alternative != "less":
             logs.append(special.log_ndtr((self.loading * z - upper) / rest))
         if alternative != "greater":
             edge = upper if alternative == "less" else lower
             logs.append(special.log_ndtr((edge - self.loading * z) / rest))
         inner = log_any(np.logaddexp.reduce(logs)) - z[:, 0] ** 2 / 2
-        return special.logsumexp(inner) + np.log(reach / 1000 / np.sqrt(2 * np.pi))
+        return special.logsumexp(inner) + np.log(step / np.sqrt(2 * np.pi))
 
     def log_w_student(self, level, df, alternative="greater"):
         centre = -np.log1p(np.min(level) ** 2 / df) / 2

@@ -233,7 +233,7 @@ class Cosine(Kernel):
 
     def _matrix(self, s: Array, t: Array) -> Array:
         a, b = (((x - s[0]) * self.frequency).sum(axis=1) for x in (s, t))
-        return self.variance * (np.outer(np.cos(a), np.cos(b)) + np.outer(np.sin(a), np.sin(b)))
+        return self.variance * np.array([np.cos(a), np.sin(a)]).T @ np.array([np.cos(b), np.sin(b)])
 
 
 class Brownian(Kernel):

@@ -13,9 +13,19 @@ from gaussex.arrays import Array, as_number
 
 
 @functools.lru_cache(maxsize=1024)
-def critical_value(confidence: float, dof: float) -> float:
-    """How many standard errors make a two-sided interval."""
-    return float(-special.stdtrit(dof, (1 - confidence) / 2))
+def _critical_values(confidence: float, dof: float) -> tuple[float, float]:
+    two_sided, one_sided = -special.stdtrit(dof, (1 - confidence) / np.array([2, 1]))
+    return float(two_sided), max(float(one_sided), 0.0)
+
+
+def random_reach(confidence: float, dof: float, error: Any, slack: Any) -> Any:
+    """What an interval adds for random error, beyond a slack for systematic error on each side.
+
+    The systematic error has one sign only, so a slack of one standard error or more leaves room
+    to miss on one side only.
+    """
+    two_sided, one_sided = _critical_values(confidence, dof)
+    return two_sided * error - (two_sided - one_sided) * np.minimum(slack, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +170,8 @@ class Estimate:
         (0.5, 0.5)
         """
         level = as_number(confidence_level, "confidence_level", 0, 1)
-        reach = critical_value(level, self._dof) * self.standard_error
+        slack = np.minimum(self.value - self._span[0], self._span[1] - self.value)
+        reach = random_reach(level, self._dof, self.standard_error, slack)
         low = np.maximum(self._span[0] - reach, self._bounds[0])
         high = np.minimum(self._span[1] + reach, self._bounds[1])
         return (low, high) if np.ndim(low) else (float(low), float(high))

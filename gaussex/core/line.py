@@ -14,7 +14,6 @@ from gaussex.core.jit import inner, jit
 from gaussex.core.lanes import (
     WIDTH,
     Lanes,
-    any_of,
     fold,
     full,
     join,
@@ -26,6 +25,7 @@ from gaussex.core.lanes import (
     where,
 )
 from gaussex.core.random import to_uniform
+from gaussex.core.screening import by_depth, gather, rooms, screen, span_of, take, window
 from gaussex.core.special import exp, log, log_quantile, log_tail
 
 _NEVER = 1e30
@@ -54,12 +54,12 @@ def _strata(words: Lanes, tilt: Lanes) -> Lanes:
 
 @inner
 def _first_crossing(
-    tile: Array, rows: Array, column: Array, count: int, limits: Array, depth: Array,
+    tile: Array, rows: Array, column: Array, limits: Array, depth: Array,
     lattice: int, sign: float, direction: float, cut: float, work: Array,
 ) -> tuple[Any, int]:  # fmt: skip
     """The least δ at which sign W_j + direction R_ij δ passes its limit, and how many j rise."""
     real = tile.dtype.type
-    a, b, rising = work[0], work[1], 0
+    a, b, count, rising = work[0], work[1], len(rows), 0
     for j in range(count):
         slope = real(direction) * column[j]
         rises = slope >= real(cut)
@@ -77,55 +77,17 @@ def _first_crossing(
     return minimum(even, odd), rising
 
 
-@inner
-def _hot_rows(tile: Array, terms: Array, hot_out: Array) -> int:
-    """List the points that have weight in some lane before any tilt."""
-    count = 0
-    for j in range(len(tile)):
-        hot = False
-        for side in range(len(terms)):
-            hot |= any_of(_pair(tile, j) * terms[side, 1, j] + terms[side, 2, j] > 0)
-        hot_out[count] = j
-        count += hot
-    return count
-
-
-@inner
-def _window(
-    stencil: Any, i: int, hot: Array, terms: Array, depth: Array, inside: Array,
-    rows_out: Array, column_out: Array, terms_out: Array, depth_out: Array,
-) -> int:  # fmt: skip
-    """Gather the points near i, then the hot points beyond, which the tilt leaves alone."""
-    lookup, cells, offsets, correlations = stencil
-    count = 0
-    for k in range(len(offsets)):
-        j = lookup[cells[i] + offsets[k]]
-        if j >= 0:
-            rows_out[count], column_out[count], inside[j] = j, correlations[k], i
-            count += 1
-    for j in hot:
-        if inside[j] != i:
-            rows_out[count], column_out[count] = j, 0
-            count += 1
-    for side in range(len(terms)):
-        for term in range(terms.shape[1]):
-            for k in range(count):
-                terms_out[side, term, k] = terms[side, term, rows_out[k]]
-    for k in range(count):
-        depth_out[k] = depth[rows_out[k]]
-    return count
-
-
 @jit
 def line_weights(
     tiles: Array, picks: Array, gains: Array, table: Array, table_rows: Array, stencil: Any,
-    terms: Array, signs: Array, depth: Array, words: Array, scales: Array, log_ratios: Array,
+    screened: bool, terms: Array, signs: Array, depth: Array, words: Array, scales: Array, log_ratios: Array,
     weights_out: Array, tilts_out: Array,
 ) -> None:  # fmt: skip
     """Add the weight of each tilt, gain Ψ(t) g_i 1{event}, to its draw's entry of weights_out.
 
     tiles (G, M, WIDTH) are the draws. picks (G, K) are the tilts, as side * M + i, with their
     gains (G, K). R_i is ``table[table_rows[g, k]]``, unless a stencil gives it in a window.
+    If screened, as it must be with a stencil, a tilt passes over only the points that can matter.
     terms (sides, 3 or 5, M) hold the limits; the slope and intercept of y in the value; and, if
     there are five, those of the overshoot. A point is on the lattices from its depth up.
     Per draw, words give the uniform for x, the draw has sd 1/scale, and log_ratios add to log Ψ.
@@ -135,45 +97,55 @@ def line_weights(
     groups, size, _ = tiles.shape
     sides, lattices, n = len(signs), weights_out.shape[1], groups * WIDTH
     work = np.empty((2, size), tiles.dtype)
-    rows = np.arange(size).astype(np.uint32)
+    rows, ends = np.empty(size, np.uint32), np.zeros(lattices + 1, np.int64)
     near_terms, near_depth, count = terms, depth, size
-    if stencil is not None:
+    if screened or lattices > 1:
         near_terms, near_depth = np.empty_like(terms), np.empty_like(depth)
-        near_column, hot, inside = np.empty(size, tiles.dtype), rows.copy(), np.full(size, -1)
+    if not screened:
+        by_depth(depth, rows, ends)
+        gather(rows[: size * (lattices > 1)], terms, depth, near_terms, near_depth)
+    near_column, room = np.empty(size, tiles.dtype), np.empty(size, tiles.dtype)
+    hot, hot_count, inside = np.empty_like(rows), 0, np.full(size, -1, np.int32)
     for g in range(groups):
         tile, at = tiles[g], g * WIDTH
         scale = join(load(scales, at), load(scales, at))
         log_ratio = join(load(log_ratios, at), load(log_ratios, at))
-        if stencil is not None:
-            hot_count = _hot_rows(tile, terms, hot)
+        if screened:
+            hot_count = rooms(tile, terms, room, hot)
         for k in range(picks.shape[1]):
             own_side, i = picks[g, k] // size, picks[g, k] % size
-            if stencil is not None:
-                column = near_column
-                count = _window(
-                    stencil, i, hot[:hot_count], terms, depth, inside,
-                    rows, column, near_terms, near_depth,
-                )  # fmt: skip
-            else:
-                column = table[table_rows[g, k]]
             own_sign = signs[own_side]
             own = _pair(tile, i) * own_sign
             slope, intercept = terms[own_side, 1, i] * own_sign, terms[own_side, 2, i]
             x0 = full(own, -intercept / slope)
             log_v = log(to_uniform(_strata(load(words, at), k), own))
+            column = near_column
+            if screened:
+                span = span_of(own, x0, terms[own_side, 0, i], log_v, scale)
+                span = tiles.dtype.type(span if depth[i] == 0 else _NEVER)
+                if stencil is not None:
+                    count = window(stencil, i, span, room, hot[:hot_count], inside, rows, column)
+                else:
+                    count = screen(table[table_rows[g, k]], span, room, rows, column)
+                gather(rows[:count], terms, depth, near_terms, near_depth)
+            elif lattices > 1:
+                take(table[table_rows[g, k]], rows, column)
+            else:
+                column = table[table_rows[g, k]]
+            # On the line, the event is {x > high} or {x < low}. Each lattice adds its new points.
+            up = down = full(own, _NEVER)
             for lattice in range(lattices):
-                # On the line, the event is {x > high} or {x < low}.
-                up = down = full(own, _NEVER)
+                new = slice(0, count) if screened else slice(ends[lattice], ends[lattice + 1])
                 for side in range(sides):
-                    sign, limits = signs[side], near_terms[side, 0]
+                    sign, limits = signs[side], near_terms[side, 0, new]
                     crossing, rising = _first_crossing(
-                        tile, rows, column, count, limits, near_depth, lattice,
+                        tile, rows[new], column[new], limits, near_depth[new], lattice,
                         sign, sign * own_sign, 0.0, work,
                     )  # fmt: skip
                     up = minimum(up, crossing)
-                    if rising < count:
+                    if rising < len(limits):
                         crossing, rising = _first_crossing(
-                            tile, rows, column, count, limits, near_depth, lattice,
+                            tile, rows[new], column[new], limits, near_depth[new], lattice,
                             sign, -sign * own_sign, 1e-30, work,
                         )  # fmt: skip
                         down = minimum(down, crossing)

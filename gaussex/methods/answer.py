@@ -8,7 +8,7 @@ import numpy as np
 
 from gaussex.methods.estimator import describe, rounding
 from gaussex.models.event import TOO_FAR, Margins, Problem
-from gaussex.results import critical_value
+from gaussex.results import random_reach
 from gaussex.runner.run import Run
 
 
@@ -31,7 +31,7 @@ class Answer:
         return abs(self.bias) + self.slack
 
     def random(self, confidence: float) -> Any:
-        return critical_value(confidence, self.dof) * self.error
+        return random_reach(confidence, self.dof, self.error, self.slack)
 
     def width(self, confidence: float) -> float:
         """The largest relative error that the interval allows."""

@@ -44,7 +44,9 @@ class Extrapolation:
         """Two orders can agree by chance, and on a coarse lattice neither need be near."""
         s = self.coarseness
         unresolved = self.dimension / (2 * min(self.smoothness, 1)) * math.log(max(s**2 / 4, 1))
-        return abs(bias) / 2 + abs(correction) * min(0.1 * s**3, 1) + unresolved * scale
+        # The second term is what Brownian and exponential fields with known answers leave.
+        total = np.hypot(1.5 * bias, correction * min(0.1 * s**3, 1))
+        return total - abs(bias) + unresolved * scale
 
     def report(self, values: Array, is_log: bool) -> LatticeReport:
         def plain(value: Any) -> Any:

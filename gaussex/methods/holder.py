@@ -39,8 +39,8 @@ class _RandomPoints(Estimator):
         self.log_scale = survey.margins.lowered(drop).log_union + math.log(
             size / len(survey.sites.points)
         )
-        self.footprint = 3 * size**2
-        self.cost = 5e4 + size**2 * (15 + self.event.law.copies * (3 + 0.02 * size * survey.rough))
+        self.footprint = 2 * size**2
+        self.cost = 5e4 + size**2 * (5 + self.event.law.copies * (3 + 0.02 * size * survey.rough))
         points = self.field.domain._uniform(
             Block(0, 0, 1, 0, WIDTH * -(-size // WIDTH)).uniforms(Stream.OTHER, 4)
         )
@@ -67,7 +67,9 @@ class _RandomPoints(Estimator):
         )
         values = beyond(law, *own, margins.signs[sides], depth)
         # 3. Draw the other points given that value, which takes a factorisation each time.
-        matrices = np.array([self.field.correlations(part) for part in points])
+        matrices = np.empty((n, size, size))
+        for matrix, part in zip(matrices, points):
+            matrix[:] = self.field.correlations(part)
         columns = matrices[each, picks]
         columns[each, picks] = 1
 

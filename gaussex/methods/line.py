@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gaussex.arrays import Array, aligned_empty
 from gaussex.core.block import Block, Stream
@@ -19,7 +20,7 @@ from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
 _FAR = 1e17
-_POINT_COST, _TILT_COST = 0.4, 20.0  # per draw and its negative
+_POINT_COST, _SCREEN_COST, _TILT_COST = 0.4, 0.06, 20.0  # per draw and its negative
 
 
 class Line(ProblemEstimator):
@@ -43,25 +44,47 @@ class Line(ProblemEstimator):
         self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(chances, 1e-30)
         self.log_scale = problem.log_union
 
-        self.window, size = None, float(problem.size)
+        self.window = None
         if not self.whole_paths:
             self.window, bias = source.window(problem.sharpness, precision / 50, dtype)
             self.truncation += bias
-        column_cost = source.column_cost / WIDTH
-        if self.window is not None:
-            hot = min(2 * WIDTH * math.exp(problem.log_union + undershoot), size)
-            size, column_cost = min(1.5 * (len(self.window.offsets) + hot), 1.5 * size), 0.0
+        size, column_cost = self._points_per_tilt()
+        self.screened = size < problem.size or self.window is not None
         passes = len(self.signs) * (1.4 if functional else 1) + 40 * self.whole_paths
-        tilt_cost = problem.lattices * (_TILT_COST + _POINT_COST * size * passes) + column_cost
+        passes *= problem.lattices if self.screened else 0.4 + 0.6 * problem.lattices
+        tilt_cost = problem.lattices * _TILT_COST + _POINT_COST * size * passes + column_cost
         draw_cost = source.cost + (0 if self.squeeze == 1 else 500)
-        self.tilts = self._tilts_for(effort * draw_cost / tilt_cost)
+        self.tilts = self._tilts_for(effort * draw_cost / tilt_cost / math.sqrt(problem.lattices))
         self.cost = (draw_cost + self.tilts * tilt_cost) * (1 if dtype == np.float32 else 2)
         self.footprint = source.footprint + self.whole_paths * 4 * problem.size
         if source.correlation is None and self.window is None:
             self.footprint += self.tilts * problem.size // WIDTH
 
+    def _points_per_tilt(self) -> tuple[float, float]:
+        """The work of a tilt's passes, counted in points, and the cost of finding those points."""
+        problem, source, level = self.problem, self.problem.source, self.problem.sharpness
+        column_cost, edge = source.column_cost / WIDTH, level - self.undershoot / level
+        if self.window is not None:
+            r, column_cost = self.window.correlations, 0.1 * len(self.window.offsets)
+        elif problem.lattices == 1 and problem.size >= 60:
+            table, rows = source.columns(np.array(problem.likeliest[1:]), self.dtype)
+            r, column_cost = table[rows[0]], column_cost + _SCREEN_COST * problem.size
+        else:
+            return problem.size, column_cost
+        # A point matters if the tilt, of about level + 3, lifts one of 32 lanes to the edge.
+        lifted = np.minimum(2 * WIDTH * special.ndtr(np.abs(r) * (level + 3) - edge), 1)
+        size = 1.4 * float(lifted.sum() if problem.lattices == 1 else len(r))
+        if self.window is not None:
+            return size + 2 * WIDTH * math.exp(
+                min(problem.log_union + self.undershoot, 9)
+            ), column_cost
+        # The likeliest point may be at an edge, with few neighbours.
+        if 1.5 * size + _SCREEN_COST / _POINT_COST * problem.size < problem.size:
+            return 1.5 * size, column_cost
+        return problem.size, source.column_cost / WIDTH
+
     def _tilts_for(self, wanted: float) -> int:
-        least, most = (1, 4) if self.whole_paths else (4, 32 if self.window is None else 512)
+        least, most = (1, 4) if self.whole_paths else (4, 64 if self.window is None else 512)
         return int(min(max(2 ** round(math.log2(wanted)), least), most))
 
     def _terms(self, undershoot: float) -> Array:
@@ -102,7 +125,7 @@ class Line(ProblemEstimator):
         )
         line_weights(
             tiles, picks, gains, table, rows, None if self.window is None else tuple(self.window),
-            self.terms, self.signs, problem.depth, block.words(Stream.TILT, 1, self.quasi)[0],
+            self.screened, self.terms, self.signs, problem.depth, block.words(Stream.TILT, 1, self.quasi)[0],
             scales, log_ratios, weights, tilts,
         )  # fmt: skip
         if self.whole_paths:
@@ -129,8 +152,9 @@ class Line(ProblemEstimator):
         return moments
 
     def floor(self, n: int, log_value: float) -> float:
-        # Besides a rare tilt, a draw that exceeds on its own may have gone unseen.
-        return 0.75 / (n * self.tilts) + 0.75 * min(1 / n, math.exp(min(log_value, 0)))
+        # The rule of three, for the 2n draws and for their tilts: what can go unseen is a second
+        # point that exceeds, and halves the weight.
+        return 0.35 * (1 / (n * self.tilts) + min(1 / n, math.exp(min(log_value, 0))))
 
 
 def scales_for(

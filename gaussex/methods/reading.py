@@ -13,9 +13,9 @@ from gaussex.methods.extrapolation import Extrapolation
 from gaussex.runner.run import Run
 from gaussex.runner.tally import Tally
 
-# Stopping when the estimated error is low favours underestimates of it, by about this much
-# of that estimate's own relative error.
-_STOPPING = 0.5
+# Stopping when the estimated error is low favours underestimates of it, and so do skewed weights.
+# It is raised by this many times its own relative error: 13% with 32 units.
+_STOPPING = 1.0
 
 
 @dataclass
@@ -73,7 +73,9 @@ class Reader:
         else:
             main, change = extrapolation.main, extrapolation.change
             answer.value, answer.error = values @ main, error(influence @ main)
-            answer.bias, noise = values @ change, error(influence @ change)
+            seen, noise = values @ change, error(influence @ change)
+            # Noise adds to the square of what is seen, and the random error is counted already.
+            answer.bias = np.sign(seen) * np.sqrt(np.maximum(seen**2 - noise**2, seen**2 / 9))
             answer.slack += extrapolation.slack(answer.value - values[..., -1], answer.bias, scale)
         if estimator.truncation:  # of unknown sign, so it counts in the slack as well
             cut = estimator.truncation * scale
@@ -101,12 +103,13 @@ class Reader:
             return 0.0
         random = answer.random(run.confidence) / answer.scale
         seen, noise = answer.systematic() / answer.scale, noise / answer.scale
-        if self.may_refine and np.max(seen - 4 * noise) > 0.6 * allowed:
+        if self.may_refine and np.max(seen - 4 * noise) > 0.7 * allowed:
             return 0.0
         # Noise in the bias shrinks with the random error. Against the rest, draws are no use.
         sure = np.maximum(seen - 2 * noise, 0)
         to_meet = (random + seen - sure) / np.maximum(allowed - sure, 1e-3 * allowed)
-        return float(np.max(np.minimum(to_meet, random / np.maximum(sure / 4, allowed / 5))))
+        to_give_up = random / np.where(sure > 0.85 * allowed, sure / 3, allowed / 10)
+        return float(np.max(np.minimum(to_meet, to_give_up)))
 
     def variance(self, tally: Tally) -> float:
         """The squared relative error of one draw, as these draws suggest."""
@@ -130,7 +133,7 @@ class Reader:
             }
         if self.extrapolation is not None:
             report["lattice"] = self.extrapolation.report(values, answer.is_log)
-            report["biases"]["lattice"] = answer.relative(values @ self.extrapolation.change)
+            report["biases"]["lattice"] = answer.relative(answer.bias)
         if self.estimator.truncation:
             report["biases"]["truncation"] = self.estimator.truncation
         answer.diagnostics = replace(self.estimator.diagnostics(), **report)

@@ -92,7 +92,7 @@ def refine(
         capped = run.max_n is not None and 2 * answer.n > run.max_n
         if answer.meets(run) or not may_refine or excess < 0.5 or capped:
             break
-        wanted, used = cells * min(max((excess / 0.3) ** (1 / powers[-1]), 1.3), 3), cells
+        wanted, used = cells * min(max((excess / 0.5) ** (1 / powers[-1]), 1.2), 2), cells
     with contextlib.suppress(NotApplicable):
         answer.diagnostics = replace(
             answer.diagnostics, euler_characteristic=euler_characteristic(survey)

@@ -120,8 +120,10 @@ class Continuum:
 
     def correlations(self, points: Array) -> Array:
         matrix = self.kernel._matrix(points, points)
-        sd = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
-        return np.clip(matrix / sd / sd[:, None], -1, 1)
+        variances = np.maximum(matrix.diagonal(), 1e-300)
+        if self.kernel._stationary:
+            return matrix if variances[0] == 1 else matrix / variances[0]
+        return np.clip(matrix / np.sqrt(variances) / np.sqrt(variances)[:, None], -1, 1)
 
     def on(self, sites: Sites) -> Discrete:
         key = hashlib.sha1(sites.points.tobytes(), usedforsecurity=False).digest()

@@ -63,8 +63,9 @@ def finish(answer: Answer, run: Run, converged: bool | None = None) -> Any:
     converged = answer.meets(run) if converged is None else converged
     if not converged:
         width = answer.width(run.confidence)
+        width *= 1 + width
         warn(
-            f"The relative error may be {width:.2g}, above rtol={run.rtol:g}. {_advice(answer, run)}"
+            f"The relative error may be {width:.3g}, above rtol={run.rtol:g}. {_advice(answer, run)}"
         )
     diagnostics, value = answer.diagnostics, answer.value
     if diagnostics.biases:

@@ -1,0 +1,96 @@
+"""Large fields: the gain over crude sampling, and how time and memory grow with the points."""
+
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import cases
+import numpy as np
+from measure import over_seeds, row, start, timed
+from scipy import special
+
+import gaussex as gx
+
+
+def cube(options):
+    """CUBE, 216,000 points, at level 4.9, with the FFT source for both methods."""
+    case = cases.known("CUBE", 4.9)
+    gx.exceedance(cases.model("CUBE"), case.level, n=32)
+    seconds, error = over_seeds(
+        lambda seed: gx.exceedance(cases.model("CUBE"), case.level, rtol=0.02, rng=seed, workers=1),
+        options.seeds,
+    )
+    crude = partial(gx.exceedance, cases.model("CUBE"), case.level, method="crude", workers=1)
+    crude(n=32)
+    each = timed(partial(crude, n=2048))[0] / 2048
+    variance = np.expm1(-case.log_w)  # of one indicator, relative
+    row("seconds", "true error", "crude, seconds for that error", "ratio", header=True)
+    row(seconds, f"{error:.2%}", each * variance / error**2, each * variance / error**2 / seconds)
+    print(f"\nFields per second: gaussex {1 / each:.0f}", end="")
+    try:
+        import gstools
+    except ImportError:
+        print("; GSTools is not installed.")
+        return
+    gstools.config.NUM_THREADS = 1
+    scale = 3 / np.sqrt(4 * np.log(2)) * np.sqrt(np.pi / 2)
+    field = gstools.SRF(gstools.Gaussian(dim=3, len_scale=scale))
+    taken, _ = timed(lambda: field.structured([np.arange(60.0)] * 3, seed=1))
+    print(f", GSTools (its default generator) {1 / taken:.2f}.")
+
+
+def build(kind, size):
+    if kind == "grid":
+        side = round(size**0.5)
+        return gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(3), gx.Grid((side, side)))
+    if kind == "smooth factor":  # 50 bumps on a line: more rows sample the same curve more finely
+        a = np.exp(-(np.subtract.outer(np.linspace(0, 49, size), np.arange(50)) ** 2))
+    else:
+        a = np.random.default_rng(0).standard_normal((size, 50))
+    a /= np.linalg.norm(a, axis=1, keepdims=True)
+    return gx.GaussianVector.from_factor(a)
+
+
+def peak():
+    """The most memory that this process has held, in MB. Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e3
+
+
+def one_size(kind, size):
+    """In a process of its own, so that the peak memory is this call's."""
+    gx.exceedance(build(kind, 3000), 4.5, workers=1)
+    before, level = peak(), 4.3 if kind == "smooth factor" else -special.ndtri(0.0012 / size)
+    seconds, p = timed(lambda: gx.exceedance(build(kind, size), level, rng=0, workers=1))
+    print(p.value, seconds, peak(), peak() - before)
+
+
+def growth(options):
+    """Whole calls at the default tolerance: a square grid with FWHM 3, and factors of rank 50."""
+    row(
+        "model",
+        "points",
+        "w",
+        "seconds",
+        "× last",
+        "peak MB",
+        "× last",
+        "MB above start",
+        header=True,
+    )
+    for kind in ("grid", "smooth factor", "random factor"):
+        last = None
+        for size in (10**4, 10**5, 10**6):
+            output = subprocess.check_output([sys.executable, __file__, "one", kind, str(size)])
+            w, seconds, memory, added = map(float, output.split())
+            slower, larger = (seconds / last[0], memory / last[1]) if last else ("", "")
+            row(kind, f"{size:,}", f"{w:.4f}", seconds, slower, memory, larger, added)
+            last = seconds, memory
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["one"]:
+        one_size(sys.argv[2], int(sys.argv[3]))
+    else:
+        start(__doc__, [cube, growth], seeds=24)
