@@ -119,6 +119,7 @@ FINITE = {
     "unequal, two-sided": factor(MIXED, 3, **TWO),
     "unequal, few, less": factor(FEW, -3, alternative="less"),
     "one point dominates": factor(ONE_LEADS, 7),
+    "the same, rtol 1e-4": factor(ONE_LEADS, 7, rtol=1e-4),
     "`finite`": listed("E30", 2.5, method="finite", rtol=0.03),
     "`crude`": listed("E10", 2.5, method="crude", rtol=0.1),
 }

@@ -73,7 +73,9 @@ def test_every_rival_of_the_default_is_unbiased(name, level):
     for estimator in candidates(
         cases.model(name)._event(level, case.alternative).problem(), None, 0.01
     ):
-        assert_unbiased(unit_means(estimator, 96, 64), np.exp(case.log_w))
+        assert_unbiased(
+            unit_means(estimator, 96, 256 if estimator.name == "crude" else 64), np.exp(case.log_w)
+        )
 
 
 def test_holder_is_unbiased_for_what_it_estimates():
@@ -107,5 +109,6 @@ def test_intervals_cover(name):
     covered, within, errors, reported = np.array(list(trials.ALL[name].judge(range(seeds)))).T
     for hits in (covered, within):
         assert stats.binom.cdf(hits.sum(), seeds, 0.95) > 1e-4
-    if errors.std() > 3e-6:  # not padded: within 1.5, allowing for the noise in the spread
+    # Not padded: within 1.5, allowing for noise. Far below rtol, the error's floor may rule.
+    if errors.std() > trials.ALL[name].options.get("rtol", 0.01) / 50:
         assert reported.mean() / errors.std() < 1.5 * (1 + 4 / np.sqrt(2 * seeds))

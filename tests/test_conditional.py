@@ -162,7 +162,7 @@ def test_samples_of_continuous_fields(name):
 
 def test_hopeless_sampling_is_refused_at_once():
     with pytest.raises(ValueError, match="attempts"):
-        gx.sample(np.eye(3), 9, 10, method="crude")
+        gx.sample(np.ones((200, 200)), 9, 1000, max_n=5000)
 
 
 def test_sampler_weights():

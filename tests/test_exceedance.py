@@ -93,7 +93,7 @@ def test_degenerate_models_are_ordinary(cov, level, alternative, truth, method):
 @pytest.mark.parametrize("level", [1e3, 3e4])
 def test_levels_far_past_underflow(level):
     p = gx.exceedance(cases.equicorrelated(40, 0.5), level, rng=0)
-    assert p.log_value == pytest.approx(np.log(40) + special.log_ndtr(-level), abs=0.01)
+    assert p.log_value == pytest.approx(np.log(40) + special.log_ndtr(-level), rel=1e-12, abs=0.01)
     assert p.value == 0 and "e-" in repr(p)
 
 
@@ -195,4 +195,6 @@ def test_diagnostics_describe_the_weights():
     assert d.coefficient_of_variation == pytest.approx(8**-0.5, rel=0.01)
     assert d.effective_sample_size == pytest.approx(8e5 / 9, rel=0.01)
     assert d.largest_weight_share == pytest.approx(1.5e-5, rel=0.01)
-    assert (d.marginal_bound, d.union_bound / 3) == pytest.approx((special.ndtr(-8),) * 2, abs=0)
+    assert (d.marginal_bound, d.union_bound / 3) == pytest.approx(
+        (special.ndtr(-8),) * 2, rel=1e-12, abs=0
+    )

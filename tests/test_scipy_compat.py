@@ -56,7 +56,7 @@ def test_infinite_limits():
     ).tolist() == [0, 1]
     assert gx.multivariate_normal_ccdf(
         [np.inf] * 2, cov=np.eye(2), lower_limit=[-np.inf, -9]
-    ) == pytest.approx(stats.norm.sf(9), abs=0)
+    ) == pytest.approx(stats.norm.sf(9), rel=1e-12, abs=0)
 
 
 def test_singular_needs_leave():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.methods.estimator import describe, rounding
+from gaussex.methods.estimator import describe
 from gaussex.models.event import TOO_FAR, Margins, Problem
 from gaussex.results import random_reach
 from gaussex.runner.run import Run
@@ -35,10 +35,14 @@ class Answer:
 
     def width(self, confidence: float) -> float:
         """The largest relative error that the interval allows."""
-        width = (self.random(confidence) + self.systematic()) / self.scale
-        if np.ndim(width):
-            return float(width.max())
-        return min(float(width), (self.bounds[1] - self.bounds[0]) / self.scale) if width else 0.0
+        width = self.random(confidence) + self.systematic()
+        least, most = self.bounds
+        if np.ndim(least):  # an impossible event has the bounds (-inf, -inf), and no error
+            return float(
+                np.minimum(width, most - np.where(most == -np.inf, 0, least)).max(initial=0)
+            )
+        width = np.minimum(width, most - least if most > least else 0) / self.scale
+        return float(width.max())
 
     def meets(self, run: Run) -> bool:
         return run.n is not None or self.width(run.confidence) <= allowance(run.rtol)
@@ -62,7 +66,7 @@ def from_bounds(problem: Problem) -> Answer | None:
         return Answer(least, bounds=(least, least), diagnostics=diagnostics)
     if most - least > 1e-14 and least > TOO_FAR:
         return None
-    slack = most - least + rounding(np.float64, math.sqrt(-2 * least))
+    slack = math.log(problem.limits.size) * (least < TOO_FAR) + 1e-14 - 1e-15 * least
     return Answer(
         most, slack=slack, bounds=(least - slack, min(most + slack, 0)), diagnostics=diagnostics
     )

@@ -18,7 +18,7 @@ from gaussex.methods.sequential import Sequential
 from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
-_FEW, _SOME, _ONE_CHAIN = 16, 48, 400  # points: sequential first, as a candidate, as a complement
+_FEW, _SOME, _ONE_CHAIN = 20, 64, 400  # points: sequential first, as a candidate, as a complement
 
 
 def _crowding(problem: Problem, picks: Array) -> Array:
@@ -68,8 +68,9 @@ def candidates(
         fine = precision * math.exp(problem.log_marginal) * 8 / size if complement else precision
         return Sequential(problem, working_type(problem, None, fine), kept, dropped, complement)
 
+    likely = problem.log_marginal > -1
     if size <= _FEW:
-        yield sequential(problem.log_marginal > -1)
+        yield sequential(likely)
     chances, clusters = _chances(problem)
     common = clusters > 1.2 or problem.log_marginal > -0.7
     if common:
@@ -78,13 +79,17 @@ def candidates(
         # Wide weights suit points that exceed in crowds, and narrow ones keep windows cheap.
         first = 4.0 if chances.sum() < 0.15 else 3.0 if problem.source.quasi else 2.0
         rivals = (first, 3), (first, 1 / 3), (first / 1.5, 1), (first * 1.5, 1)
+        seen = set()
         for undershoot, effort in ((first, 1), *rivals):
-            yield Line(problem, functional, dtype, chances, undershoot, effort, precision)
+            line = Line(problem, functional, dtype, chances, undershoot, effort, precision)
+            if (undershoot, line.tilts) not in seen:
+                seen.add((undershoot, line.tilts))
+                yield line
     if not fast or chances.sum() > 0.5:
         yield Count(problem, functional, dtype)
     if clusters > 0.1 and not common:
         yield QuasiCrude(problem, functional, dtype)
-    if size <= _SOME:
+    if size <= _SOME and (likely or size > _FEW):
         yield sequential(False)
-    if size <= _ONE_CHAIN and clusters > 0.03:
+    if size <= _ONE_CHAIN and clusters > 0.03 and (size > _FEW or not likely):
         yield sequential(True)

@@ -57,53 +57,45 @@ class _Curve:
         if not self.answers:
             return table, doubt
         nodes = np.array(sorted(self.answers))
-        known = np.array(
-            [[a.value, a.error, a.bias, a.slack] for a in map(self.answers.get, nodes) if a], float
-        ).T
+        answers = [self.answers[k] for k in nodes]
+        known = np.array([[a.value, a.error, a.bias, a.slack] for a in answers], float).T
         sharp = (known[0] < _SATURATED) & (np.diff(self.place[nodes], prepend=-np.inf) > 1e-9)
         if sharp.any():
-            table[:, self.open], doubt[self.open] = self._interpolate(nodes[sharp], known[:, sharp])
+            table[:, self.open], doubt[self.open] = self._interpolate(nodes, known, sharp)
         # Between two nodes w lies between theirs, which says most where it is nearly 1.
         after = np.minimum(np.searchsorted(nodes, self.open), len(nodes) - 1)
         low, high = known[0, after], known[0, np.maximum(after - 1, 0)]
         flat = ~sharp[after] | (high - low < doubt[self.open])
         table[:, self.open[flat]] = known[:, after[flat]]
-        table[0, self.open[flat]], doubt[self.open[flat]] = (
-            (low + high)[flat] / 2,
-            np.abs(high - low)[flat] / 2,
-        )
+        table[0, self.open[flat]] = (low + high)[flat] / 2
+        doubt[self.open[flat]] = np.abs(high - low)[flat] / 2
         table[:, nodes], doubt[nodes] = known, 0
         table[3] += doubt
         table[0] = np.minimum.accumulate(np.clip(table[0], self.least, self.most))
         return table, doubt
 
-    def _interpolate(self, nodes: Array, known: Array) -> tuple[Array, Array]:
-        """Local cubics in y - x. Their error shows against the next order, or the last."""
+    def _interpolate(self, nodes: Array, known: Array, sharp: Array) -> tuple[Array, Array]:
+        """Local cubics in y - x. Their error shows against the orders on either side."""
         y, place, x = cloglog(known[0]), self.place[self.open], self.x[self.open]
         spots, gaps, errors = self.place[nodes], y - self.x[nodes], known[1:] / log_slope(y)
-        inside = np.clip(place, spots[0], spots[-1])
+        inside = np.clip(place, spots[sharp][0], spots[sharp][-1])
 
-        def gap(order: int, at: Array) -> Array:
-            used, weights = _lagrange(spots, at, order)
-            return (gaps[used] * weights).sum(axis=0)
+        def gap(order: int) -> Array:
+            used, weights = _lagrange(spots[sharp], inside, order)
+            return (gaps[sharp][used] * weights).sum(axis=0)
 
-        main = x + gap(4, inside)
-        other = x + np.where(
-            place == inside,
-            gap(5 if len(nodes) > 4 else max(len(nodes) - 1, 1), inside),
-            gap(2, place),
-        )
-        value, slope = from_cloglog(main), log_slope(main)
-        doubt = 1.5 * np.abs(from_cloglog(other) - value) + (len(nodes) < 3) * -np.maximum(
-            value, -1
-        )
-        used, weights = _lagrange(spots, inside, 4)
-        error, bias, slack = errors[:, used] * weights
+        # Towards a saturated node y is unknown, so the doubt grows with the distance.
+        main = np.where(place == inside, gap(4), np.interp(place, spots, gaps))
+        value, slope = from_cloglog(x + main), log_slope(x + main)
+        rivals = [(2.5, gap(5)), (0.4, gap(3))] if sharp.sum() > 4 else [(1, gap(1)), (1, gap(2))]
+        doubt = np.max([k * np.abs(from_cloglog(x + other) - value) for k, other in rivals], axis=0)
+        doubt += 0.12 * slope * np.maximum(x - self.x[nodes[sharp][0]], 0)
+        used, weights = _lagrange(spots[sharp], inside, 4)
+        error, bias, slack = errors[:, sharp][:, used] * weights
         # The nodes share draws, so their errors lie between independent and the same.
         error = np.maximum(np.sqrt((error**2).sum(axis=0)), np.abs(error.sum(axis=0)))
-        return np.array(
-            [value, error * slope, bias.sum(axis=0) * slope, np.abs(slack.sum(axis=0)) * slope]
-        ), doubt
+        parts = slope * np.array([error, bias.sum(axis=0), np.abs(slack.sum(axis=0))])
+        return np.vstack([value, parts]), doubt
 
     def answer(self, table: Array) -> Answer:
         bounds = self.least, self.most

@@ -18,13 +18,13 @@ from gaussex.runner.tally import Weigher
 
 def rounding(dtype: Any, level: float) -> float:
     """A bound on the relative error that arithmetic in a type adds to a tail at a level."""
-    return (6e-8 if dtype == np.float32 else 1e-13) * (min(level, 1e5) ** 2 + 8)
+    return (6e-8 if dtype == np.float32 else 1e-13) * (level**2 + 8)
 
 
 def working_type(problem: Margins, functional: Functional | None, precision: float) -> Any:
     """float32, unless that could show at the precision, or to a user's function."""
     plain = isinstance(problem.law, Normal) and isinstance(functional, Overshoot | None)
-    small = rounding(np.float32, problem.sharpness) < precision / 10
+    small = rounding(np.float32, problem.sharpness) < precision / 5
     return np.float32 if plain and small else np.float64
 
 

@@ -96,7 +96,7 @@ class Homogeneous(Method):
                 else np.resize(cells, len(domain._extent))
             )
         # On a smooth field the bias is about d s²/24 at coarseness s.
-        cells, most = domain._cells_for(100 if for_paths else 1), _MOST_SMOOTH
+        cells, most = domain._cells_for(120 if for_paths else 1), _MOST_SMOOTH
         if not survey.settled:
             coarseness = rtol / 2 if survey.rough else math.sqrt(6 * rtol / domain._own_dimension)
             cells = np.maximum(survey.cells(coarseness, rtol), cells)

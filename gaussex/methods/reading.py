@@ -111,10 +111,11 @@ class Reader:
         to_give_up = random / np.where(sure > 0.85 * allowed, sure / 3, allowed / 10)
         return float(np.max(np.minimum(to_meet, to_give_up)))
 
-    def variance(self, tally: Tally) -> float:
-        """The squared relative error of one draw, as these draws suggest."""
+    def work(self, tally: Tally) -> float:
+        """The cost of reaching the tolerance, as these draws suggest."""
         answer, _, noise = self._read(tally)
-        return min(float(np.max((answer.error + noise / 2) / answer.scale)), 1e100) ** 2 * tally.n
+        need = 2.5 * float(np.max((answer.error + noise / 2) / answer.scale)) / self.run.rtol
+        return self.estimator.cost * tally.n * min(need, 1e30) ** self.estimator.power
 
     def answer(self, tally: Tally) -> Answer:
         answer, values, _ = self._read(tally)

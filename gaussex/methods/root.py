@@ -60,26 +60,17 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
         last, level = level, level_at(x + move)
         miss = 0.0 if level == last else 2 * abs(move) * doubt * float(log_slope(target))
         width, full_runs = answer.width(run.confidence), full_runs + full
-        enough = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
-        if enough or (
-            full
-            and (
-                miss <= 0.1 * width > 0.1 * allowed
-                or run.n
-                and miss <= width / 3
-                or full_runs == _FULL_RUNS
-            )
-        ):
+        good = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
+        # Beside an error that is fixed or out of reach, a closer step would not show.
+        stuck = (run.n or not answer.meets(here)) and miss <= width / 4
+        if good or (full and stuck) or full_runs == _FULL_RUNS:
             break
-        # The next run may be the full one if the step that follows it will be short enough.
-        distance = (width / 2 + miss) * doubt
-        ready = full or distance <= 0.05 * allowed or not answer.meets(here)
-        rtol = (
-            0.0
-            if ready and miss < 0.3
-            else min(rtol, max(distance, rtol / 8, run.precision), max(miss, width / 4))
-        )
-        rtol = 0.0 if rtol < 2.5 * run.precision else rtol
+        # The next run is the full one if the step after it will be too short to add an error.
+        short = (width / 2 + miss) * doubt <= 0.06 * allowed
+        if miss < 0.3 and (short or full or not answer.meets(here)):
+            rtol = 0.0
+        elif miss < rtol:
+            rtol = max(min(rtol, width) / 6, 3 * run.precision) if rtol > 4 * run.precision else 0.0
 
     # From units of log w to those of the level.
     x = float(scale.x(level))

@@ -22,6 +22,7 @@ class Sequential(ProblemEstimator):
 
     name = "sequential"
     quasi = True
+    power = 1.4
 
     def __init__(
         self, problem: Problem, dtype: Any, kept: Array, dropped: float, complement: bool

@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
-from gaussex.core.lanes import WIDTH
 from gaussex.methods.answer import Answer, from_bounds, require_workable
 from gaussex.methods.count import probe
 from gaussex.methods.estimator import Estimator
 from gaussex.methods.functionals import Functional
+from gaussex.methods.pilot import pilot
 from gaussex.methods.reading import Reader
 from gaussex.models.event import Problem
 from gaussex.runner.run import Run, first_round
-from gaussex.runner.tally import power_of_two
 
 # The estimators for a problem, a functional and a precision: a first choice, then its rivals.
 Candidates = Callable[[Problem, Functional | None, float], Iterable[Estimator]]
 
-_PATIENCE = 1e8  # the least work that makes a pilot worthwhile
-_PILOT_SHARE = 1 / 100
+_PATIENCE = 5e7  # the least work that makes a pilot worthwhile
 
 
 def solve(
@@ -45,10 +42,8 @@ def solve(
         for (k, reader), tally in zip(list(readers.items()), tallies):
             need = min(reader.shortfall(tally), 1e30) if impatient else 0
             if need > 1 and not _futile(reader.estimator, run):
-                draws = min(tally.n * need**2, run.most(reader.estimator.cost))
-                readers[k] = _pilot(
-                    reader, rivals[k], draws * reader.estimator.cost, first / len(tallies)
-                )
+                draws = min(tally.n * need**reader.estimator.power, run.most(reader.estimator.cost))
+                readers[k] = pilot(reader, rivals[k], draws * reader.estimator.cost)
             else:
                 answers[k] = readers.pop(k).answer(tally)
     if readers:
@@ -61,24 +56,3 @@ def _futile(estimator: Estimator, run: Run) -> bool:
     """Whether all the draws allowed would most likely have the weight zero."""
     chance = estimator.log_bounds[1] - estimator.log_scale
     return chance + math.log(run.most(estimator.cost)) < -2
-
-
-def _pilot(reader: Reader, rivals: Iterable[Estimator], work: float, least: float) -> Reader:
-    """The reader with the least variance for its cost, on draws that the answer will not use."""
-    contenders = [reader, *(replace(reader, estimator=rival) for rival in rivals)]
-    if len(contenders) == 1:
-        return reader
-    budget, side = (
-        max(min(work * _PILOT_SHARE, 5e7), least),
-        reader.run.aside(reader.run.rtol, key=1),
-    )
-    scores: dict[tuple[str, float, float], tuple[float, Reader]] = {}
-    for contender in contenders:
-        estimator = contender.estimator
-        identity = estimator.name, estimator.cost, getattr(estimator, "undershoot", 0)
-        if identity not in scores and estimator.cost * 32 * WIDTH < 5 * budget:
-            n = max(power_of_two(1.4 * budget / estimator.cost), 32 * WIDTH)
-            score = contender.variance(side.fixed([estimator], n)[0]) * estimator.cost
-            # A pilot's variances are noisy, so the first choice keeps the benefit of the doubt.
-            scores[identity] = score / (1.4 if contender is reader else 1), contender
-    return min(scores.values(), key=lambda pair: pair[0], default=(0, reader))[1]

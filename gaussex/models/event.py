@@ -1,7 +1,6 @@
 """The event that a model exceeds a level, and its standardised form on finitely many points."""
 
 import functools
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -71,7 +71,7 @@ class Sites:
         """Spread the last axis over the grid's shape."""
         if self.mask is None:
             raise ValueError("the model's domain is not a Grid")
-        full = np.full(values.shape[:-1] + self.mask.shape, fill)
+        full = np.full(values.shape[:-1] + self.mask.shape, fill, float)
         full[..., self.mask] = values
         return full
 

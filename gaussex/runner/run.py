@@ -98,32 +98,28 @@ class Run:
         active = list(range(len(jobs)))
         tallies = self._measure(weighers, active, Patch(self.key, 0, units, 0, length), 0)
         while True:
-            needs = {k: jobs[k].shortfall(tallies[k]) for k in active}
-            needs = {k: min(need, 1e30) ** 2 for k, need in needs.items() if need > 1}
+            shortfalls = {k: min(jobs[k].shortfall(tallies[k]), 1e30) for k in active}
+            needs = {k: short ** weighers[k].power for k, short in shortfalls.items() if short > 1}
             n, active = units * length, list(needs)
-            if (
-                not active
-                or sum(min(n * needs[k], most) * weighers[k].cost for k in active) > patience
-            ):
+            work = sum(min(n * needs[k], most) * weighers[k].cost for k in active)
+            if not active or work > patience:
                 return tallies, bool(active)
-            # Sobol points may beat the square-root law, so approach the target from below.
-            growth = min(min(needs.values()) ** 0.8, 64, most / n)
+            # Sobol points may do better than expected, so approach the target from below.
+            least = min(needs.values())
+            growth = min(least**0.85, 64, most / n)
             doublings = min(
                 round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length()
             )
             if doublings > 0:
                 patch = Patch(self.key, 0, units, length, length << doublings)
             else:
-                wanted = math.ceil(units * min(max(1.1 * min(needs.values()), 1.2), 2))
+                wanted = math.ceil(units * min(max(1.1 * least, 1.2), 2))
                 patch = Patch(self.key, units, min(wanted, most // length) - units, 0, length)
                 if patch.units <= 0:
                     return tallies, False
             left = min(n * max(needs.values()), most) - n - patch.n
-            merge(
-                [tallies[k] for k in active],
-                self._measure(weighers, active, patch, left),
-                patch.unit,
-            )
+            more = self._measure(weighers, active, patch, left)
+            merge([tallies[k] for k in active], more, patch.unit)
             units, length = patch.unit + patch.units, patch.stop
 
     def fixed(self, weighers: Sequence[Weigher], n: int) -> list[Tally]:
@@ -141,7 +137,7 @@ class Run:
         # Tasks depend on the work alone, never on the workers, so sums always merge alike.
         cost, size = sum(weighers[k].cost for k in active), block_size(weighers)
         if patch.n * cost > 8e6:
-            size = min(size, power_of_two(max(patch.n / 2, 256)))
+            size = min(size, power_of_two(max(patch.n / 4, 256)))
         task_size = max(power_of_two(min(patch.n / 32, 1.5e8 / cost)), size)
         tasks = (Task(piece, active, size) for piece in patch.split(task_size))
         tallies: list[Tally] = []

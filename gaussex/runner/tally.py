@@ -19,6 +19,7 @@ class Weigher(ABC):
     """What the runner needs of an estimator. It is pickled to reach other processes."""
 
     quasi = False  # whether the draws of a unit are Sobol points
+    power = 2.0  # dividing the error by k takes about k to this power times the draws
     cost: float  # of one draw
     footprint: int  # numbers held for one draw
 

@@ -10,7 +10,7 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.threads import interruptibly, single_blas
 from gaussex.sources.base import Source
 
-_TABULATED = 1500  # up to this many points, R is kept: a lookup beats a product
+_TABULATED = 3000  # up to this many points R is kept: it saves products, and guides the tilts
 
 
 class Factor(Source):
@@ -47,7 +47,8 @@ class Factor(Source):
         """The components that float32 needs: the rest change a tail by less than its rounding."""
         if self.correlation is None or self.size > _TABULATED:
             return self.rank
-        others = np.abs(self.correlation) - np.eye(self.size)
+        others = np.abs(self.correlation)
+        np.fill_diagonal(others, 0)
         residuals = np.cumsum(self.factor[:, ::-1] ** 2, axis=1).max(axis=0)
         return max(int((residuals > 2e-8 * (1 - others.max())).sum()), 1)
 
