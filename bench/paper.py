@@ -83,7 +83,8 @@ def tables(options):
                 f"{truth:.3e}",
             )
     print(
-        f"\nThe largest distance is {worst:.2f} combined standard errors. Our seconds include measuring the bias."
+        f"\nThe largest distance z is {worst:.2f} combined standard errors. "
+        "Our seconds include measuring the bias."
     )
     if worst > 3:
         raise SystemExit("An entry disagrees with the paper.")
@@ -104,13 +105,12 @@ def continuous(options):
     errors = np.abs(values / math.exp(cases.known("PAPER4", 5).log_w) - 1)
     theirs = baseline_work(*cases.MATRICES["EXP625"](), 5, 5.0) / 0.005**2
     print(
-        f"Example 8.4 at b = 5, rtol=0.02: {times.mean():.2f} s, largest error {errors.max():.1%}. The "
-        f"baseline needs {theirs:.2f} s for a 0.5% standard error on the biased 25×25 lattice."
+        f"Example 8.4 at b = 5, rtol=0.02: {times.mean():.2f} s, largest error "
+        f"{errors.max():.1%}. The baseline needs {theirs:.2f} s for a 0.5% standard error on the "
+        "biased 25×25 lattice."
     )
     low, high = (_runs("PAPER2", level, options.seeds)[0].mean() for level in (5, 20))
-    print(
-        f"Example 8.2: {low:.3f} s at b = 5 and {high:.3f} s at b = 20, a ratio of {high / low:.1f}."
-    )
+    print(f"Example 8.2: {low:.3f} s at b = 5 and {high:.3f} s at b = 20: {high / low:.1f} times.")
 
 
 if __name__ == "__main__":

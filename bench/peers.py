@@ -134,7 +134,7 @@ def probabilities(options):
 
 
 def thresholds(options):
-    """The 5% threshold at correlation 0.5: cost beside one exceedance, and peers' work over ours."""
+    """The 5% threshold at correlation 0.5: cost beside one exceedance; peers' work over ours."""
     row(
         "points",
         "÷ exceedance, rtol 0.01",

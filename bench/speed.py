@@ -137,8 +137,9 @@ def processes(options):
         if workers.sent:
             sent, back = np.array(workers.sent), np.median(workers.returned)
     print(
-        f"\nOf {len(sent)} tasks, each of one or more blocks, {(sent > 1e5).sum()} carried the model "
-        f"({sent.max() / 1e6:.1f} MB). The median task sent {np.median(sent):.0f} bytes and returned {back:.0f}."
+        f"\nOf {len(sent)} tasks, each of one or more blocks, {(sent > 1e5).sum()} carried the "
+        f"model ({sent.max() / 1e6:.1f} MB). The median task sent {np.median(sent):.0f} bytes and "
+        f"returned {back:.0f}."
     )
 
 

@@ -65,7 +65,7 @@ def equal(size, correlation):
 
 
 def chi2_equal(size, correlation, df, level):
-    """log w of a χ² field with equal correlations: given the common part, points are independent."""
+    """log w of an equicorrelated χ² field: given the common part, points are independent."""
 
     def given(r):
         log_tail = np.log(

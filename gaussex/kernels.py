@@ -142,7 +142,8 @@ class Matern(_Radial):
             # K_ν overflows, so average squared exponentials over their Gamma(ν) mixing law.
             y = np.linspace(-12, 8, 41) / math.sqrt(nu)
             shares = special.softmax(nu * (y - np.expm1(y)))
-            return sum(p * np.exp(r * r * (-0.5 * math.exp(-k))) for p, k in zip(shares, y))
+            terms = (p * np.exp(r * r * (-0.5 * math.exp(-k))) for p, k in zip(shares, y))
+            return sum(terms, np.zeros_like(r))
         x = math.sqrt(2 * nu) * r
         if nu in (0.5, 1.5, 2.5):
             return np.exp(-x) * (1 if nu == 0.5 else 1 + x if nu == 1.5 else 1 + x + x * x / 3)

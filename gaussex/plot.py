@@ -1,4 +1,4 @@
-"""Pictures of results. Each function takes and returns matplotlib axes; ``gaussex[plot]`` has it."""
+"""Pictures of results, on matplotlib axes. They need the extra ``gaussex[plot]``."""
 
 from typing import Any
 

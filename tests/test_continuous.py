@@ -14,9 +14,16 @@ import gaussex as gx
 k = gx.kernels
 TRIANGLE = gx.Polytope([[0, 0], [2, 0], [0, 1], [0.2, 0.2]])
 SHAPES = [
-    gx.Box([0, 0], [1, 2]), gx.Ball(1, 2), gx.Ball([0, 1], 1), gx.Ball([0, 0, 0], 1), gx.Sphere(2), TRIANGLE,
-    gx.Polytope(np.indices((2, 2, 2)).reshape(3, -1).T), gx.Polytope(np.eye(3)), gx.Polytope([[0, 0], [1, 1], [3, 3]]),
-]  # fmt: skip
+    gx.Box([0, 0], [1, 2]),
+    gx.Ball(1, 2),
+    gx.Ball([0, 1], 1),
+    gx.Ball([0, 0, 0], 1),
+    gx.Sphere(2),
+    TRIANGLE,
+    gx.Polytope(np.indices((2, 2, 2)).reshape(3, -1).T),
+    gx.Polytope(np.eye(3)),
+    gx.Polytope([[0, 0], [1, 1], [3, 3]]),
+]
 MEASURES = [2, 4, np.pi, 4 * np.pi / 3, 16 * np.pi, 1, 1, 3**0.5 / 2, 18**0.5]
 
 

@@ -74,6 +74,7 @@ BAD = [
     ("level cannot be exceeded", lambda: gx.sample(FIELD, np.inf, 1)),
     ("level is infinite", lambda: gx.expectation(EYE, -np.inf, "overshoot")),
     ("none of .* draws exceeded", lambda: gx.expectation(EYE, 9, "overshoot", method="crude")),
+    ("df must exceed 2", lambda: gx.expectation(gx.MultivariateT(EYE, 2), 3, "overshoot")),
     ("size must", lambda: gx.sample(EYE, 3, -1)),
     ("out must be writable and have shape", lambda: gx.Sampler(EYE, 3).draw(2, out=EYE)),
     ("out must be a NumPy array", lambda: gx.Sampler(EYE, 3).draw(3, out=EYE.astype(int))),

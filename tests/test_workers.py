@@ -117,7 +117,8 @@ INTERRUPTED = """
 import signal, threading, numpy as np, gaussex as gx
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
-    gx.exceedance(0.5 + 0.5 * np.eye(300), 3, n=10**12, workers={}, progress=lambda *_: print(flush=True))
+    cov = 0.5 + 0.5 * np.eye(300)
+    gx.exceedance(cov, 3, n=10**12, workers={}, progress=lambda *_: print(flush=True))
 except KeyboardInterrupt:
     print(sum(thread.name.startswith("gaussex") for thread in threading.enumerate()))
 """

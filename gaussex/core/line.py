@@ -80,8 +80,8 @@ def _first_crossing(
 @jit
 def line_weights(
     tiles: Array, picks: Array, gains: Array, table: Array, table_rows: Array, stencil: Any,
-    screened: bool, terms: Array, signs: Array, depth: Array, words: Array, scales: Array, log_ratios: Array,
-    weights_out: Array, tilts_out: Array,
+    screened: bool, terms: Array, signs: Array, depth: Array, words: Array, scales: Array,
+    log_ratios: Array, weights_out: Array, tilts_out: Array,
 ) -> None:  # fmt: skip
     """Add the weight of each tilt, gain Ψ(t) g_i 1{event}, to its draw's entry of weights_out.
 

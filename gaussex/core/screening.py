@@ -18,7 +18,7 @@ def _largest(x: Lanes) -> Lanes:
 
 @lanewise
 def span_of(own: Lanes, x0: Lanes, limit: Lanes, log_v: Lanes, scale: Lanes) -> Lanes:
-    """A bound on |δ| where the tilt's own point is on the lattice, so that t is at most its limit."""
+    """A bound on |δ| if the tilt's point is on the lattice, so that t is at most its limit."""
     limit = maximum(own.like(limit), 0)
     top = (limit * limit - log_v * 2 / (scale * scale)).call("sqrt")
     return _largest(maximum(abs(top - own), abs(x0 - own))) * 1.001

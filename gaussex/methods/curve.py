@@ -49,13 +49,12 @@ class _Curve:
         found = np.searchsorted(place, np.linspace(place[0], place[-1], _FIRST_NODES))
         return {*self.open[np.minimum(found, len(place) - 1)].tolist(), int(self.open[-1])}
 
-    def table(self) -> tuple[Array, Array]:
-        """The table, and the part of its slack that more nodes would remove."""
+    def table(self) -> Array:
         table, doubt = np.zeros((4, len(self.x))), np.zeros(len(self.x))
         with np.errstate(invalid="ignore"):
             table[0], table[3] = self.least, np.nan_to_num(self.most - self.least, nan=0)
         if not self.answers:
-            return table, doubt
+            return table
         nodes = np.array(sorted(self.answers))
         answers = [self.answers[k] for k in nodes]
         known = np.array([[a.value, a.error, a.bias, a.slack] for a in answers], float).T
@@ -72,7 +71,7 @@ class _Curve:
         table[:, nodes], doubt[nodes] = known, 0
         table[3] += doubt
         table[0] = np.minimum.accumulate(np.clip(table[0], self.least, self.most))
-        return table, doubt
+        return table
 
     def _interpolate(self, nodes: Array, known: Array, sharp: Array) -> tuple[Array, Array]:
         """Local cubics in y - x. Their error shows against the orders on either side."""
@@ -105,8 +104,7 @@ class _Curve:
 
     def more_nodes(self, rtol: float, confidence: float) -> set[int]:
         """The middle of each gap in which interpolating costs too much accuracy."""
-        (table, doubt), nodes, more = self.table(), sorted(self.answers), set()
-        whole = self.answer(table)
+        whole, nodes, more = self.answer(self.table()), sorted(self.answers), set()
         widths = whole.random(confidence) + whole.systematic()
         for left, right in zip(nodes, nodes[1:]):
             allowed = max(allowance(rtol), 1.25 * max(widths[left], widths[right]))
@@ -157,7 +155,7 @@ def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
             nodes |= pending
             if not pending:
                 break
-    table, _ = curve.table()
+    table = curve.table()
     after = np.searchsorted(grid, levels)
     answer = curve.answer(table.take(after, axis=1))
     if len(levels) > 4 * _TABLE:

@@ -16,15 +16,15 @@ from gaussex.results import Diagnostics
 from gaussex.runner.tally import Weigher
 
 
-def rounding(dtype: Any, level: float) -> float:
-    """A bound on the relative error that arithmetic in a type adds to a tail at a level."""
-    return (6e-8 if dtype == np.float32 else 1e-13) * (level**2 + 8)
+def rounding(dtype: Any, margins: Margins) -> float:
+    """A bound on the relative error that arithmetic in a type adds to a tail, about u² ε."""
+    return (6e-8 if dtype == np.float32 else 1e-13) * (8 - 2 * margins.log_marginal)
 
 
 def working_type(problem: Margins, functional: Functional | None, precision: float) -> Any:
     """float32, unless that could show at the precision, or to a user's function."""
     plain = isinstance(problem.law, Normal) and isinstance(functional, Overshoot | None)
-    small = rounding(np.float32, problem.sharpness) < precision / 5
+    small = rounding(np.float32, problem) < precision / 5
     return np.float32 if plain and small else np.float64
 
 
@@ -61,7 +61,7 @@ class ProblemEstimator(Estimator):
     def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
         self.problem, self.functional, self.dtype = problem, functional, dtype
         self.log_bounds = problem.log_marginal, min(problem.log_union, 0.0)
-        self.slack = rounding(dtype, problem.sharpness)
+        self.slack = rounding(dtype, problem)
         # A distortion as small as any factorisation leaves is rounding, not truncation.
         if problem.source.distortion > 1e-11:
             self.truncation = problem.source.bias(problem.sharpness)

@@ -8,7 +8,6 @@ import numpy as np
 from gaussex.arrays import Array, as_count
 from gaussex.core import _cholesky
 from gaussex.core.block import Block, Stream
-from gaussex.core.lanes import WIDTH
 from gaussex.errors import require_memory
 from gaussex.methods import yardstick
 from gaussex.methods.answer import Answer
@@ -18,13 +17,15 @@ from gaussex.methods.functionals import Functional
 from gaussex.methods.homogeneous import as_undershoot
 from gaussex.methods.method import Method
 from gaussex.methods.reading import Reader
-from gaussex.models.event import Event
+from gaussex.models.event import Event, Margins
 from gaussex.models.laws import Tilts
 from gaussex.models.sites import Sites
 from gaussex.models.support import Continuum
 from gaussex.models.survey import Survey
 from gaussex.results import Diagnostics
 from gaussex.runner.run import Run
+
+_TINY = 1e-13  # a residual variance that counts as none
 
 
 class _RandomPoints(Estimator):
@@ -36,16 +37,13 @@ class _RandomPoints(Estimator):
     ) -> None:
         self.event, self.field, self.functional = survey.event, survey.field, functional
         self.size, self.drop = size, drop
-        self.log_scale = survey.margins.lowered(drop).log_union + math.log(
-            size / len(survey.sites.points)
-        )
+        self.margins, law = survey.margins, self.event.law
+        share = size / len(survey.sites.points)
+        self.log_scale = self.margins.lowered(drop).log_union + math.log(share)
         self.footprint = 2 * size**2
-        self.cost = 5e4 + size**2 * (5 + self.event.law.copies * (3 + 0.02 * size * survey.rough))
-        points = self.field.domain._uniform(
-            Block(0, 0, 1, 0, WIDTH * -(-size // WIDTH)).uniforms(Stream.OTHER, 4)
-        )
-        self.rank = _cholesky.pivoted(self.field.correlations(points[:size]), 1e-13)[0].shape[1]
-        self.margins = survey.margins
+        self.cost = 5e4 + size**2 * (5 + law.copies * (3 + 0.02 * size * survey.rough))
+        points = self.field.domain._uniform(np.random.default_rng(0).random((4, size)))
+        self.rank = _cholesky.pivoted(self.field.correlations(points).copy(), _TINY)[0].shape[1]
 
     def weights(self, block: Block) -> Array:
         n, size, law, each = block.n, self.size, self.event.law, np.arange(block.n)
@@ -75,27 +73,27 @@ class _RandomPoints(Estimator):
 
         def copy(number: int) -> Array:
             z = block.normals(Stream.DRAW + number, False, np.empty((size, n))).reshape(n, size)
-            return _cholesky.draw_each(matrices if law.copies == 1 else matrices.copy(), z, 1e-13)[
-                0
-            ]
+            spent = matrices if law.copies == 1 else matrices.copy()
+            return _cholesky.draw_each(spent, z, _TINY)[0]
 
         paths = law.tilted(copy, block, Tilts(columns, each, picks), values)
         paths[each, picks] = values
         # 4. Weigh by the sum of the tails over the number beyond the lowered level.
         counts = (margins.signs[:, None] * paths[:, None] > limits).sum(axis=(1, 2))
-        weights = np.zeros((1 + (self.functional.parts if self.functional else 0), 1, n))
-        weights[0, 0] = tails[:, -1] / np.maximum(counts, 1)
+        weights = tails[:, -1] / np.maximum(counts, 1)
+        return np.vstack([weights, weights * self._functional(paths, points, margins, live)])[
+            :, None
+        ]
+
+    def _functional(self, paths: Array, points: Array, margins: Margins, live: Array) -> Array:
+        """(parts, n): one call for each replication, since each has its own points."""
+        results = np.zeros((self.functional.parts if self.functional else 0, len(paths)))
         if self.functional:
-            mean, sd, levels = (
-                x.reshape(n, size) for x in (margins.mean, margins.sd, margins.levels)
-            )
+            values = (margins.mean + margins.sd * paths.ravel()).reshape(paths.shape)
+            levels = margins.levels.reshape(paths.shape)
             for k in np.flatnonzero(live):
-                path = mean[k] + sd[k] * paths[k : k + 1]
-                weights[1:, 0, k] = (
-                    weights[0, 0, k]
-                    * self.functional(path, points[k], levels[k], margins.signs)[:, 0]
-                )
-        return weights
+                results[:, [k]] = self.functional(values[[k]], points[k], levels[k], margins.signs)
+        return results
 
     def diagnostics(self) -> Diagnostics:
         bounds = self.margins.log_marginal, max(self.log_scale, self.margins.log_marginal)

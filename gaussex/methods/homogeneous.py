@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, as_count, as_number
-from gaussex.errors import TooLarge, require_memory
+from gaussex.arrays import as_count, as_number
 from gaussex.methods import yardstick
 from gaussex.methods.answer import Answer
 from gaussex.methods.candidates import candidates
@@ -15,14 +14,12 @@ from gaussex.methods.count import Count, path_maker
 from gaussex.methods.estimator import Estimator, working_type
 from gaussex.methods.functionals import Functional
 from gaussex.methods.method import Method
+from gaussex.methods.regular import regular_problem
 from gaussex.methods.solve import solve
 from gaussex.models.event import Event, Problem
-from gaussex.models.shapes import Box
 from gaussex.models.support import Continuum
 from gaussex.models.survey import Survey
 from gaussex.runner.run import Run
-
-_MOST_ROUGH, _MOST_SMOOTH, _MOST_IN_PATH = 2500, 250_000, 20_000  # points of a default lattice
 
 
 def as_undershoot(value: Any) -> float:
@@ -62,12 +59,7 @@ class Homogeneous(Method):
 
     def _check(self, event: Event) -> None:
         if isinstance(event.support, Continuum):
-            domain = event.support.domain
-            axes = domain._dimension if isinstance(domain, Box) else 1
-            if self.lattice is not None and len(self.lattice) not in (1, axes):
-                raise ValueError(
-                    f"lattice must be one number, or one per axis of a Box; got {self.lattice}"
-                )
+            event.support.domain._cells_of(self.lattice or (2,))
         elif event.support.sites.mask is None:
             raise ValueError(
                 "method 'homogeneous' needs a field on a continuous domain or a Grid. For other "
@@ -86,43 +78,6 @@ class Homogeneous(Method):
         estimator.name = "homogeneous"
         return [estimator]
 
-    def _cells(self, survey: Survey, rtol: float, for_paths: bool) -> Array:
-        domain = survey.domain
-        if self.lattice is not None:
-            cells = np.array(self.lattice) - 1
-            return (
-                cells[domain._live]
-                if isinstance(domain, Box) and len(cells) > 1
-                else np.resize(cells, len(domain._extent))
-            )
-        # On a smooth field the bias is about d s²/24 at coarseness s.
-        cells, most = domain._cells_for(120 if for_paths else 1), _MOST_SMOOTH
-        if not survey.settled:
-            coarseness = rtol / 2 if survey.rough else math.sqrt(6 * rtol / domain._own_dimension)
-            cells = np.maximum(survey.cells(coarseness, rtol), cells)
-            most = _MOST_ROUGH if survey.rough else _MOST_IN_PATH if for_paths else most
-            if survey.field.kernel._stationary and domain._own_dimension == 1:  # the FFT makes room
-                most = max(most, min(int(survey.cells(0.4, rtol)[0]), 10**6))
-        while domain._size(cells) > most:
-            cells = cells * 0.9
-        return np.ceil(cells).astype(int)
-
-    def _problem(
-        self, survey: Survey, rtol: float, for_paths: bool = False
-    ) -> tuple[Problem, Array]:
-        cells = self._cells(survey, rtol, for_paths)
-        while True:
-            size = survey.domain._size(cells)
-            require_memory(2e3 * size, f"A lattice of {size:,.0f} points", "Use a smaller lattice.")
-            try:
-                return survey.event.problem(survey.domain._regular(cells)), cells
-            except TooLarge as error:
-                if self.lattice is not None or cells.max() < 3:
-                    raise TooLarge(
-                        f"lattice is too large: {error}. Use a smaller one, or 'auto'."
-                    ) from None
-                cells = np.ceil(0.7 * cells).astype(int)
-
     def _answers(
         self, events: Sequence[Event], functional: Functional | None, run: Run
     ) -> list[Answer]:
@@ -133,7 +88,7 @@ class Homogeneous(Method):
     def _answer(self, survey: Survey, functional: Functional | None, run: Run) -> Answer:
         if survey.settled:
             return yardstick.continuous(survey, functional, run, run.rtol)
-        (problem, _), rtol = self._problem(survey, run.rtol), yardstick.LOOSE
+        (problem, _), rtol = regular_problem(survey, self.lattice, run.rtol), yardstick.LOOSE
         # The fast estimator measures the lattice's bias with far less noise than this one has.
         while True:
             truth = yardstick.continuous(survey, functional, run, rtol)
@@ -148,19 +103,3 @@ class Homogeneous(Method):
         answer = solve([problem], self._candidates, functional, run, bias=bias, slack=slack)[0]
         answer.bias, answer.slack = bias, np.maximum(answer.slack, slack)
         return yardstick.attach(answer, truth, {"lattice": truth.relative(bias)})
-
-
-def path_problem(event: Event, method: Method, rtol: float) -> tuple[Problem, float]:
-    """The points on which paths are handed out, and roughly the share of w that they miss."""
-    if not isinstance(event.support, Continuum):
-        return event.problem(), 0.0
-    survey = Survey(event)
-    problem, cells = (method if isinstance(method, Homogeneous) else Homogeneous())._problem(
-        survey, rtol, True
-    )
-    if survey.settled:
-        return problem, 0.0
-    s = survey.coarseness(cells)
-    return problem, -math.expm1(
-        -survey.domain._own_dimension * (0.58 * s if survey.rough else s**2 / 24)
-    )

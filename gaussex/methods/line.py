@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import Array, aligned_empty
+from gaussex.arrays import Array
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
 from gaussex.core.line import line_weights
@@ -75,9 +75,8 @@ class Line(ProblemEstimator):
         lifted = np.minimum(2 * WIDTH * special.ndtr(np.abs(r) * (level + 3) - edge), 1)
         size = 1.4 * float(lifted.sum() if problem.lattices == 1 else len(r))
         if self.window is not None:
-            return size + 2 * WIDTH * math.exp(
-                min(problem.log_union + self.undershoot, 9)
-            ), column_cost
+            hot = 2 * WIDTH * math.exp(min(problem.log_union + self.undershoot, 9))
+            return size + hot, column_cost
         # The likeliest point may be at an edge, with few neighbours.
         if 1.5 * size + _SCREEN_COST / _POINT_COST * problem.size < problem.size:
             return 1.5 * size, column_cost
@@ -108,25 +107,23 @@ class Line(ProblemEstimator):
         scales, log_ratios = scales_for(
             self.law, block, problem.level, self.quasi, self.log_scale, dtype
         )
-        if scales.min() < scales.max():
+        if (scales != 1).any():
             tiles = tiles / scales.reshape(-1, 1, WIDTH)
         # The tilts of a tile are a systematic sample of the points.
-        spots = (block.choices()[:, None] + np.arange(self.tilts)) * (
-            self.cumulative[-1] / self.tilts
-        )
+        step = self.cumulative[-1] / self.tilts
+        spots = step * (block.choices()[:, None] + np.arange(self.tilts))
         picks = np.searchsorted(self.cumulative, spots)
         gains = (self.gains[picks] / self.tilts).astype(dtype)
         table, rows = np.empty((0, 0), dtype), picks
         if self.window is None:
             table, rows = problem.source.columns(picks % problem.size, dtype)
         weights = np.zeros((len(self.terms[0]) // 2, lattices, block.n), dtype)
-        tilts = aligned_empty(
-            (len(tiles) * self.whole_paths, self.tilts, lattices, 2, 2 * WIDTH), dtype
-        )
+        tilts = np.empty((len(tiles) * self.whole_paths, self.tilts, lattices, 2, 2 * WIDTH), dtype)
+        stencil = None if self.window is None else tuple(self.window)
+        words = block.words(Stream.TILT, 1, self.quasi)[0]
         line_weights(
-            tiles, picks, gains, table, rows, None if self.window is None else tuple(self.window),
-            self.screened, self.terms, self.signs, problem.depth, block.words(Stream.TILT, 1, self.quasi)[0],
-            scales, log_ratios, weights, tilts,
+            tiles, picks, gains, table, rows, stencil, self.screened, self.terms, self.signs,
+            problem.depth, words, scales, log_ratios, weights, tilts,
         )  # fmt: skip
         if self.whole_paths:
             return np.concatenate([weights, self._tilted_moments(tiles, table, rows, tilts)])
@@ -139,10 +136,9 @@ class Line(ProblemEstimator):
         assert self.functional is not None
         draws = np.ascontiguousarray(tiles.transpose(0, 2, 1))
         moments = np.zeros((self.functional.parts, self.problem.lattices, len(draws) * WIDTH))
+        halves = tilts.reshape(*tilts.shape[:4], 2, WIDTH)
         for k, lattice, half in np.ndindex(self.tilts, self.problem.lattices, 2):
-            weights, deltas = tilts[:, k, lattice, :, half * WIDTH : (half + 1) * WIDTH].swapaxes(
-                0, 1
-            )
+            weights, deltas = halves[:, k, lattice, :, half].swapaxes(0, 1)
             paths = deltas[:, :, None] * table[rows[:, k], None]
             (np.subtract if half else np.add)(paths, draws, out=paths)
             paths = paths.reshape(-1, self.problem.size)

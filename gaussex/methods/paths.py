@@ -8,14 +8,13 @@ import numpy as np
 from gaussex.arrays import Array
 from gaussex.core.block import Block, Stream
 from gaussex.methods.estimator import PathEstimator
-from gaussex.models.event import Problem
 from gaussex.runner.run import Run
 from gaussex.runner.tally import block_size, power_of_two
 
 
 def accepted_paths(maker: PathEstimator, size: int, run: Run) -> Array:
     """Keep each path with probability its weight, which is at most 1: the rest are unweighted."""
-    problem: Problem = maker.problem
+    problem = maker.problem
     values, found, tried, mass = np.empty((size, problem.size)), 0, 0, 0.0
     length = min(block_size([maker]), power_of_two(max(8 * size, 256)))
     # The default cap allows for the paths asked for, and ten minutes of rejections.
@@ -27,7 +26,7 @@ def accepted_paths(maker: PathEstimator, size: int, run: Run) -> Array:
         weights = weights * (maker.counts(paths, maker.limits[-1]) > 0)
         return paths[block.uniforms(Stream.OTHER, 1)[0] < weights], float(weights.sum())
 
-    chance = math.exp(min(problem.log_union - maker.log_scale, 0))
+    chance = best_chance = math.exp(min(problem.log_union - maker.log_scale, 0))
     results = run.local.map(attempt, itertools.count(), size * maker.cost * 4)
     while found < size:
         if tried >= most or (size - found) > 3 * chance * most:
@@ -38,9 +37,7 @@ def accepted_paths(maker: PathEstimator, size: int, run: Run) -> Array:
         paths, weight = next(results)
         tried, mass, paths = tried + length, mass + weight, paths[: size - found]
         problem.values(paths, values[found : found + len(paths)])
-        found, chance = (
-            found + len(paths),
-            min((mass + 5) / tried, math.exp(min(problem.log_union - maker.log_scale, 0))),
-        )
+        found += len(paths)
+        chance = min((mass + 5) / tried, best_chance)
         run.progress.advance(length, min((size - found) / chance, most))
     return values

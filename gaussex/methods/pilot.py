@@ -1,4 +1,4 @@
-"""The choice among estimators for a long run: by their errors on a pilot, and counted operations."""
+"""The choice among estimators for a long run: by a pilot's errors and counted operations."""
 
 from collections.abc import Iterable
 from dataclasses import replace

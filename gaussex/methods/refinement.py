@@ -57,20 +57,25 @@ def fit_problem(
         cells = cells * 0.7 ** (1 / domain._own_dimension)
 
 
+def _at_one_point(
+    survey: Survey, candidates: Candidates, functional: Functional | None, run: Run
+) -> Answer:
+    answer = solve([survey.likeliest_problem()], candidates, functional, run)[0]
+    if survey.domain._own_dimension and -math.inf < survey.margins.log_marginal < 0:
+        # So far out, the other points add at most powers of the level.
+        power = survey.domain._own_dimension / min(survey.smoothness, 1)
+        answer.slack += power * math.log(survey.margins.sharpness)
+        answer.bounds = answer.bounds[0], 0.0
+    return answer
+
+
 def refine(
     survey: Survey, candidates: Candidates, functional: Functional | None, run: Run
 ) -> Answer:
     domain = survey.domain
-    if survey.settled and (
-        functional is None or not survey.margins.certain or not domain._own_dimension
-    ):
-        answer = solve([survey.likeliest_problem()], candidates, functional, run)[0]
-        if domain._own_dimension and -math.inf < survey.margins.log_marginal < 0:
-            # So far out, the neighbours of the likeliest point add at most powers of the level.
-            powers = domain._own_dimension / min(survey.smoothness, 1)
-            answer.slack += powers * math.log(survey.margins.sharpness)
-            answer.bounds = answer.bounds[0], 0.0
-        return answer
+    needs_paths = functional is not None and survey.margins.certain and domain._own_dimension
+    if survey.settled and not needs_paths:
+        return _at_one_point(survey, candidates, functional, run)
     general = isinstance(functional, UserFunctional)
     powers = exponents(survey.smoothness, general)
     wanted, may_refine, used = first_cells(survey, run.rtol), run.n is None, np.zeros(1)

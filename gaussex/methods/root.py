@@ -15,7 +15,7 @@ _LOOSE, _STEPS, _FULL_RUNS = 0.1, 25, 3
 
 
 def _slope(history: list[tuple[float, float, float]], doubt: float) -> tuple[float, float]:
-    """dy/dx at the last of some (x, y, error of y), and its error, from secants and a prior of 1."""
+    """dy/dx and its error at the last of some (x, y, error), from secants and a prior of 1."""
     x, y, error = history[-1]
     guesses = [(1.0, doubt)]
     for other_x, other_y, other_error in history[:-1]:

@@ -15,6 +15,7 @@ from scipy import special
 from gaussex.arrays import Array
 from gaussex.models.event import Event
 from gaussex.models.support import Discrete
+from gaussex.models.survey import PROBED
 
 
 def cloglog(log_p: Any) -> Any:
@@ -40,9 +41,7 @@ class Scale:
         if isinstance(support, Discrete):
             mean, sd = support.mean, support.sd
         else:
-            mean, sd = support.marginals(
-                support.domain._lattice(support.domain._cells_for(300), 2).sites
-            )
+            mean, sd = support.marginals(support.domain._sites(PROBED))
         # Below the floor a constant point exceeds, or both sides do.
         edges = [(sign * mean[sd == 0]).max(initial=-math.inf) for sign in self.signs]
         self.floor = float(max(*edges, 0 if len(self.signs) == 2 else -math.inf))

@@ -31,43 +31,51 @@ class _MeanTail(Estimator):
 
     def weights(self, block: Block) -> Array:
         sites = Sites(self.domain._uniform(block.uniforms(Stream.DRAW, 4, quasi=True)))
-        return np.exp(np.minimum(self.event.margins(sites).log_points - self.log_scale, 300))[
-            None, None
-        ]
+        log_tails = self.event.margins(sites).log_points - self.log_scale
+        return np.exp(np.minimum(log_tails, 300)).reshape(1, 1, -1)
 
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(self.name, "none", 0, 0, *self.log_bounds)
 
 
+def _log_mean_size(event: Event, run: Run) -> tuple[float, float]:
+    """log E[size], and its error."""
+    if not isinstance(event.support, Continuum):
+        require_workable(problem := event.problem())
+        return problem.log_union, 0.0
+    survey, side = Survey(event), run.aside(run.precision / 10, key=4).but(max_n=None)
+    require_workable(survey.margins)
+    reader = Reader(_MeanTail(survey), side)
+    mean = reader.answer(side.until([reader])[0][0])
+    if mean.value == -math.inf:
+        raise ValueError("level can be exceeded only on a set too small to find and measure")
+    return mean.value + math.log(survey.domain._measure), mean.width(run.confidence)
+
+
 def volume(event: Event, method: Method, run: Run) -> Answer:
     """E[size | event] = E[size] / w."""
-    if isinstance(event.support, Continuum):
-        survey = Survey(event)
-        require_workable(survey.margins)
-        side = run.aside(run.precision / 10, key=4).but(max_n=None)
-        reader = Reader(_MeanTail(survey), side)
-        total = reader.answer(side.until([reader])[0][0])
-        if total.value == -math.inf:
-            raise ValueError("level can be exceeded only on a set too small to find and measure")
-        log_total, slack = (
-            total.value + math.log(survey.domain._measure),
-            total.width(run.confidence),
+    log_size, slack = _log_mean_size(event, run)
+    w = method._answers([event], None, run.but(rtol=0.88 * run.rtol) if slack else run)[0]
+
+    def over(log_w: float) -> float:
+        return math.exp(min(log_size - log_w, 700))
+
+    value, lattice = over(w.value), w.diagnostics.lattice
+    if lattice is not None:  # it shows the volumes that each lattice's w would give
+        values, orders = (
+            tuple(over(math.log(p)) if p else math.inf for p in ps)
+            for ps in (lattice.values, lattice.extrapolations)
         )
-        w = method._answers([event], None, run.but(rtol=0.88 * run.rtol))[0]
-    else:
-        problem = event.problem()
-        require_workable(problem)
-        log_total, slack, w = problem.log_union, 0.0, method._answers([event], None, run)[0]
-    value, diagnostics = math.exp(log_total - w.value), w.diagnostics
-    diagnostics = replace(
-        diagnostics, biases={k: 1 / (1 + b) - 1 for k, b in diagnostics.biases.items()}
+        lattice = replace(lattice, values=values, extrapolations=orders)
+    biases = {cause: 1 / (1 + bias) - 1 for cause, bias in w.diagnostics.biases.items()}
+    return replace(
+        w,
+        value=value,
+        error=value * w.error,
+        bias=value - over(w.value - w.bias),
+        slack=over(w.value - w.slack - slack) - value,
+        scale=value,
+        bounds=(over(w.bounds[1] + slack + 1e-12), over(w.bounds[0] - slack - 1e-12)),
+        diagnostics=replace(w.diagnostics, biases=biases, lattice=lattice),
+        is_log=False,
     )
-    least, most = (
-        math.exp(min(log_total - bound - sign * slack, 700))
-        for bound, sign in zip(w.bounds[::-1], (1, -1))
-    )
-    return Answer(
-        value, value * w.error, -value * math.expm1(min(w.bias, 700)),
-        value * math.expm1(min(w.slack + slack, 700)), value, (least * (1 - 1e-12), most * (1 + 1e-12)),
-        w.dof, w.n, diagnostics, is_log=False,
-    )  # fmt: skip

@@ -23,7 +23,7 @@ def continuous(
 
 
 def needed(survey: Survey, run: Run, relative_bias: float) -> float:
-    """The tolerance at which the yardstick resolves a bias, and leaves most of rtol to the method."""
+    """The tolerance that resolves a bias, and leaves most of rtol to the method."""
     own = run.rtol if run.n is None else run.n**-0.5
     return min(max(own / 5, abs(relative_bias) / 8, 0.02 if survey.rough else 1e-4), LOOSE)
 

@@ -12,7 +12,7 @@ from gaussex.models.sites import Sites
 
 
 class Lattice(NamedTuple):
-    """Nested lattices, each with half the spacing of the last. Point j is on those from depth[j]."""
+    """Nested lattices, each with half the last one's spacing. Point j joins at depth[j]."""
 
     sites: Sites
     depth: Array
@@ -84,6 +84,16 @@ class Domain(Frozen, ABC):
                 chosen.append(j)
                 free[tree.query_ball_point(points[j], theta * (1 - 1e-9))] = False
         return Lattice(Sites(points[chosen]), np.zeros(len(chosen), np.int8), 1, theta)
+
+    def _sites(self, size: float) -> Sites:
+        """An even spread of about that many points, boundary and middle included."""
+        return self._nodes(2 * self._cells_for(size / 2**self._own_dimension))[0]
+
+    def _cells_of(self, lattice: tuple[int, ...]) -> Array:
+        """From a user's points per axis."""
+        if len(lattice) != 1:
+            raise ValueError(f"lattice must be one number, or one per axis of a Box; got {lattice}")
+        return np.full(len(self._extent), lattice[0] - 1)
 
     def _cells_for(self, size: float) -> Array:
         """As many cells on each extent as give at most about that many nodes."""

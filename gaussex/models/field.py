@@ -42,7 +42,7 @@ class GaussianField(Model):
         elif isinstance(domain, Domain):
             kernel._check_dimension(domain._dimension)
             support = Continuum(kernel, domain, as_function(mean, "mean"), as_function(sd, "sd"))
-            corners = domain._lattice(domain._cells_for(30)).sites
+            corners = domain._sites(30)
             support.marginals(corners)  # so that a faulty callable shows here
             kernel._matrix(corners.points[:1], corners.points)
             self._support = support

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +34,7 @@ class Law(ABC):
 
     copies = 1
     symmetric = True
+    has_variance = True
     draw_cost = 60.0  # of one quantile
 
     @abstractmethod
@@ -62,6 +62,7 @@ class Law(ABC):
 
     def check_continuous(self, dimension: int) -> None:
         """Refuse a continuous domain on which the statistic is unbounded."""
+        return
 
 
 class ScaledNormal(Law):
@@ -96,10 +97,11 @@ class Normal(ScaledNormal):
         return tilts.apply(copies(0), values)
 
 
-@dataclass
 class _TMarginal(Law):
-    df: float
     draw_cost = 2000.0
+
+    def __init__(self, df: float) -> None:
+        self.df, self.has_variance = df, df > 2
 
     def log_tail(self, x: Array, sign: float = 1) -> Array:
         return tails.t_log_tail(x, self.df)
@@ -108,7 +110,7 @@ class _TMarginal(Law):
         return tails.t_inverse(log_p, self.df)
 
     def _denominator(self, block: Block, t: Array) -> Array:
-        """√(χ²/df) given the ratio t, from the radius of all df + 1 normals, which t leaves free."""
+        """√(χ²/df) given the ratio t, from the radius of the df + 1 normals, which is free of t."""
         radius = np.sqrt(block.generator(Stream.SCALE).chisquare(self.df + 1, block.n))
         return radius / np.hypot(math.sqrt(self.df), t)
 
@@ -158,7 +160,8 @@ class PointwiseT(_TMarginal):
     """The last copy over the root mean square of the df others."""
 
     def __init__(self, df: int) -> None:
-        self.df, self.copies = df, df + 1
+        super().__init__(df)
+        self.copies = df + 1
 
     def sharpness(self, x: Array, sign: float = 1) -> Array:
         return 1.3 * x

@@ -81,6 +81,11 @@ class Box(Domain):
         points = np.where(whole == counts, self.upper, self.lower + whole * spacing)
         return Sites(points, None, np.ones(counts + 1, bool), spacing), whole
 
+    def _cells_of(self, lattice: tuple[int, ...]) -> Array:
+        if len(lattice) == self._dimension:
+            return np.array(lattice)[self._live] - 1
+        return super()._cells_of(lattice)
+
     def _regular(self, cells: Array) -> Lattice:
         return self._lattice(cells)
 

@@ -104,7 +104,7 @@ class Continuum:
 
     def standardised(self, strict: bool) -> "Continuum":
         standard = replace(self, standard=True, strict=strict)
-        standard.marginals(self.domain._lattice(self.domain._cells_for(30)).sites)
+        standard.marginals(self.domain._sites(30))
         return standard
 
     def marginals(self, sites: Sites) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from gaussex.models.sites import Sites
 from gaussex.models.support import Continuum
 
 _FRACTIONS = 0.5 ** np.arange(40, -1, -1)  # of the way along a ray, each twice the last
+PROBED = 1500  # points at which the tails are looked at
 _PROBES = 8
 _VISIBLE = 1e-6  # the least variance of a difference that rounding leaves trustworthy
 
@@ -22,7 +23,7 @@ class Survey:
     def __init__(self, event: Event) -> None:
         assert isinstance(event.support, Continuum)
         self.event, self.field, self.domain = event, event.support, event.support.domain
-        self.sites = self.domain._lattice(self.domain._cells_for(300), 2).sites
+        self.sites = self.domain._sites(PROBED)
         self.margins = event.margins(self.sites)
         if self.domain._own_dimension and self.field.kernel._has_nugget(self.sites.points[:1]):
             raise _nugget_error()
@@ -64,11 +65,8 @@ class Survey:
             nu = min((float(np.median(axis)) for axis in found if axis), default=2.0)
             if nu < 0.01:
                 raise _nugget_error()
-            nu = (
-                round(2 * nu) / 2
-                if nu > 0.1 and abs(2 * nu - round(2 * nu)) < 0.06
-                else round(nu, 2)
-            )
+            half = max(round(2 * nu) / 2, 0.5)
+            nu = half if abs(nu - half) < 0.03 else round(nu, 2)
         nu = min(nu, 2.0)
         self.event.law.check_continuous(math.floor(self.domain._own_dimension / min(nu, 1)))
         return nu

@@ -60,7 +60,7 @@ class GaussianVector(Model):
     def __init__(self, cov: Any, mean: Any = 0, *, repair: bool = False) -> None:
         if not isinstance(repair, bool | np.bool_):
             raise TypeError(f"repair must be True or False, not {type(repair).__name__}")
-        shape = getattr(cov, "shape", ())
+        shape: Any = getattr(cov, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             require_dense(shape[0], "cov")
         cov = cov.covariance if hasattr(cov, "whiten") else unwrap(cov)

@@ -10,8 +10,8 @@ from gaussex.methods.answer import require_workable
 from gaussex.methods.count import path_maker
 from gaussex.methods.crude import Crude
 from gaussex.methods.functionals import Overshoot, UserFunctional
-from gaussex.methods.homogeneous import path_problem
 from gaussex.methods.paths import accepted_paths
+from gaussex.methods.regular import path_problem
 from gaussex.methods.volume import volume
 from gaussex.questions.shared import finish, prepare
 from gaussex.results import Estimate, Paths
@@ -70,6 +70,8 @@ def expectation(
         event, method = prepare(model, level, alternative, method)
         if functional == "volume":
             return finish(volume(event, method, run), run)
+        if functional == "overshoot" and not event.law.has_variance:
+            raise ValueError("df must exceed 2 for the overshoot, which else has no variance")
         quantity = UserFunctional(functional) if callable(functional) else Overshoot()
         return finish(method._answers([event], quantity, run)[0], run)
 
@@ -118,7 +120,7 @@ def sample(
     size = as_count(size, "size", 0)
     with Run(rtol, 0.95, None, max_n, rng, workers, progress) as run:
         event, method = prepare(model, level, alternative, method)
-        problem, _ = path_problem(event, method, run.rtol)
+        problem, _ = path_problem(event, getattr(method, "lattice", None), run.rtol)
         require_workable(problem)
         require_memory(8.0 * size * problem.size, f"size={size}", "Ask for fewer paths at a time.")
         # Where more than one point exceeds on average, plain draws are accepted more often.

@@ -12,9 +12,9 @@ from gaussex.errors import require_memory, warn
 from gaussex.methods.answer import require_workable
 from gaussex.methods.count import path_maker
 from gaussex.methods.estimator import PathEstimator, working_type
-from gaussex.methods.homogeneous import path_problem
+from gaussex.methods.regular import path_problem
 from gaussex.models.frozen import Frozen
-from gaussex.questions.shared import prepare
+from gaussex.models.vector import as_model
 from gaussex.runner.run import as_key
 from gaussex.runner.tally import block_size
 
@@ -53,12 +53,13 @@ class Sampler(Frozen):
         self, model: Any, level: Any, *, alternative: str = "greater", rtol: float = 0.01
     ) -> None:
         rtol = as_number(rtol, "rtol", 0, 1)
-        problem, bias = path_problem(*prepare(model, level, alternative, "auto"), rtol)
+        problem, bias = path_problem(as_model(model)._event(level, alternative), None, rtol)
         require_workable(problem)
         if bias > rtol:
             warn(
                 f"The weights are those of a lattice of {problem.size:,} points, whose probability "
-                f"is roughly {min(bias, 0.99):.0%} below the continuous one. Raise rtol, or use a Grid."
+                f"is roughly {min(bias, 0.99):.0%} below the continuous one. Raise rtol, or use "
+                "a Grid."
             )
         # The exact linear relations of a singular model deserve all their digits.
         single = problem.source.rank == problem.size and rtol >= 1e-4

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gaussex.arrays import frozen
 from gaussex.errors import warn
 from gaussex.methods import Finite, Holder, Homogeneous
 from gaussex.methods.answer import Answer
@@ -23,33 +24,28 @@ _METHODS: dict[str, Method] = {
 }
 
 
+def _as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in _METHODS:
+        return _METHODS[method]
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"method must be one of {', '.join(map(repr, _METHODS))}, or an object such as "
+        f"gaussex.methods.Finite(); got {method!r}"
+    )
+
+
 def prepare(model: Any, level: Any, alternative: Any, method: Any) -> tuple[Event, Method]:
     as_signs(alternative)  # the cheap checks come before a factorisation
-    if not isinstance(method, Method) and not (isinstance(method, str) and method in _METHODS):
-        raise (ValueError if isinstance(method, str) else TypeError)(
-            f"method must be one of {', '.join(map(repr, _METHODS))}, or an object such as "
-            f"gaussex.methods.Finite(); got {method!r}"
-        )
-    event, method = as_model(model)._event(level, alternative), _METHODS.get(method, method)
-    method._check(event)
-    return event, method
-
-
-def _plain(value: Any) -> Any:
-    if np.ndim(value) == 0:
-        return float(value)
-    value.flags.writeable = False
-    return value
+    checked, event = _as_method(method), as_model(model)._event(level, alternative)
+    checked._check(event)
+    return event, checked
 
 
 def _advice(answer: Answer, run: Run) -> str:
     method = answer.diagnostics.method
     if np.max(answer.systematic()) < np.max(answer.random(run.confidence)):
-        other = (
-            ", or use method='auto'"
-            if method in ("crude", "finite", "holder", "homogeneous")
-            else ""
-        )
+        other = ", or use method='auto'" if method in _METHODS else ""
         return f"It stopped at {answer.n:,} replications: raise max_n or rtol{other}."
     if method in ("holder", "homogeneous"):
         return "Most of that is this method's bias: give it more points, or use method='auto'."
@@ -58,43 +54,49 @@ def _advice(answer: Answer, run: Run) -> str:
     return "Most of that is rounding or truncation: raise rtol, or lower the level."
 
 
-def finish(answer: Answer, run: Run, converged: bool | None = None) -> Any:
+def finish(answer: Answer, run: Run) -> Any:
     """The Estimate, with a warning if it missed the tolerance."""
-    converged = answer.meets(run) if converged is None else converged
+    converged, diagnostics = answer.meets(run), answer.diagnostics
     if not converged:
         width = answer.width(run.confidence)
-        width *= 1 + width
-        warn(
-            f"The relative error may be {width:.3g}, above rtol={run.rtol:g}. {_advice(answer, run)}"
-        )
-    diagnostics, value = answer.diagnostics, answer.value
+        missed = f"The relative error may be {width * (1 + width):.3g}, above rtol={run.rtol:g}."
+        warn(f"{missed} {_advice(answer, run)}")
     if diagnostics.biases:
         systematic = float(np.max(answer.systematic() / answer.scale))
         whole = systematic + float(np.max(answer.random(run.confidence) / answer.scale))
         diagnostics = replace(diagnostics, bias_share=systematic / whole if whole else 0.0)
-    span = (
-        value - np.maximum(answer.bias, 0) - answer.slack,
-        value - np.minimum(answer.bias, 0) + answer.slack,
+    value, error, bias = np.broadcast_arrays(answer.value, answer.error, answer.bias)
+    low, high = (
+        value - np.maximum(bias, 0) - answer.slack,
+        value - np.minimum(bias, 0) + answer.slack,
     )
-    rest = int(answer.n), bool(converged), diagnostics
-    if answer.is_log:
-        p, (least, most) = np.exp(value), answer.bounds
-        numbers = (
-            p,
-            p * answer.error,
-            answer.error + 0 * p,
-            np.expm1(np.minimum(answer.bias, 700)) + 0 * p,
+    common = {"n": answer.n, "converged": converged, "diagnostics": diagnostics, "_dof": answer.dof}
+    if not answer.is_log:
+        relative = _plain(_ratio(error, abs(value))), _plain(_ratio(bias, value - bias))
+        return Estimate(
+            _plain(value),
+            _plain(error),
+            *relative,
+            _span=(low, high),
+            _bounds=answer.bounds,
+            **common,
         )
-        # The bounds are themselves rounded.
-        bounds = (
-            np.exp(least * (1 + 1e-14)) * (1 - 1e-14),
-            np.minimum(np.exp(most * (1 - 1e-14)) * (1 + 1e-14), 1),
-        )
-        span = np.exp(span[0]), np.exp(np.minimum(span[1], 0))
-        return Probability(*map(_plain, numbers), *rest, span, bounds, answer.dof, _plain(value))
-    error, bias = answer.error + 0 * value, answer.bias + 0 * value
-    numbers = value, error, _ratio(error, abs(value)), _ratio(bias, value - bias)
-    return Estimate(*map(_plain, numbers), *rest, span, answer.bounds, answer.dof)
+    p, up, down = np.exp(value), 1 + 1e-14, 1 - 1e-14  # the bounds are themselves rounded
+    least, most = np.exp(answer.bounds[0] * up) * down, np.exp(answer.bounds[1] * down) * up
+    return Probability(
+        value=_plain(p),
+        standard_error=_plain(p * error),
+        relative_error=_plain(error),
+        relative_bias=_plain(np.expm1(np.minimum(bias, 700))),
+        log_value=_plain(value),
+        _span=(np.exp(low), np.exp(np.minimum(high, 0))),
+        _bounds=(least, np.minimum(most, 1)),
+        **common,
+    )
+
+
+def _plain(value: Any) -> Any:
+    return frozen(value.astype(float, copy=False)) if np.ndim(value) else float(value)
 
 
 def _ratio(a: Any, b: Any) -> Any:

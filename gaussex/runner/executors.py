@@ -1,4 +1,4 @@
-"""Where patches are measured: here, on threads, or on a user's executor. Results keep their order."""
+"""Where patches are measured, in order: here, on threads, or on a user's executor."""
 
 import itertools
 import os

@@ -72,7 +72,7 @@ class Source(ABC):
         return self._columns(distinct, dtype), rows.reshape(points.shape)
 
     def tiles(self, block: Block, dtype: Any, quasi: bool, copy: int = 0) -> Array:
-        """Draws as (n / WIDTH, M, WIDTH). Estimators on one block share them, and must not write."""
+        """Draws as (n / WIDTH, M, WIDTH). Estimators on one block share them, read-only."""
         key = (id(self), dtype, quasi and self.quasi)
         if copy == 0 and key in block.shared:
             return block.shared[key]
@@ -90,7 +90,7 @@ class Source(ABC):
         return rows
 
     def window(self, level: float, tolerance: float, dtype: Any) -> tuple[Window | None, float]:
-        """The points that a tilt to the level must move, if few, and the bias of leaving the rest."""
+        """The points that a tilt must move, if they are few, and the bias of leaving the rest."""
         return None, 0.0
 
     def bias(self, level: float) -> float:

@@ -90,7 +90,7 @@ def tabulate(correlation: Correlation, axes: list[Array]) -> Array:
     for first in range(0, len(table), step):
         slab = table[first : first + step]
         lags = np.meshgrid(axes[0][first : first + step], *axes[1:], indexing="ij")
-        slab.flat = correlation(np.stack(lags, axis=-1).reshape(-1, len(axes)).astype(float))
+        slab.flat[:] = correlation(np.stack(lags, axis=-1).reshape(-1, len(axes)).astype(float))
     return table
 
 

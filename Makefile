@@ -1,0 +1,23 @@
+# Each target sets up its own environment in $(VENV) on first use.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: build demo test lint
+build: $(VENV)/.built
+
+$(VENV)/.built: pyproject.toml setup.py $(wildcard csrc/*.pyx)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: build
+	$(BIN)/python docs/examples/el_nino.py
+
+test: build
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

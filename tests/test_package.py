@@ -1,0 +1,121 @@
+"""The public interface, the direction of imports, and running where nothing can be written."""
+
+import ast
+import dataclasses
+import graphlib
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gaussex as gx
+
+PACKAGE = Path(gx.__file__).parent
+LAYERS = [
+    "arrays errors report", "results", "core", "sources", "models kernels", "runner", "methods",
+    "questions theory loops plot", "__init__",
+]  # fmt: skip
+
+
+def public_objects():
+    for name in gx.__all__:
+        thing = getattr(gx, name)
+        if inspect.ismodule(thing):
+            yield from ((f"{name}.{inner}", getattr(thing, inner)) for inner in thing.__all__)
+        else:
+            yield name, thing
+
+
+def described(name, thing):
+    """Lines that state a function's signature, or a class's and its members'."""
+    thing = getattr(thing, "py_func", thing)
+    if dataclasses.is_dataclass(thing):
+        yield f"{name}: " + " ".join(f.name for f in dataclasses.fields(thing) if f.name[0] != "_")
+    elif thing is gx.AccuracyWarning or isinstance(thing, property):
+        yield name
+        return
+    else:
+        signature = inspect.signature(thing)
+        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+        yield name + str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    if inspect.isclass(thing):
+        for member, value in inspect.getmembers(
+            thing, lambda v: callable(v) or isinstance(v, property)
+        ):
+            if member[0] != "_":
+                yield from described(f"{name}.{member}", value)
+
+
+def interface():
+    field = gx.GaussianField(gx.kernels.Cosine(), gx.Box(0, 1))
+    p, band = gx.exceedance(field, 3), gx.simultaneous_band(np.eye(2))
+    returned = [
+        (type(x).__name__, type(x)) for x in (p, p.diagnostics, p.diagnostics.lattice, band)
+    ]
+    return [line for pair in [*public_objects(), *returned] for line in described(*pair)]
+
+
+def test_names_and_signatures_are_pinned():
+    assert interface() == (Path(__file__).parent / "interface.txt").read_text().splitlines()
+    assert [name for name in dir(gx) if name[0] != "_"] == sorted(gx.__all__)
+
+
+@pytest.mark.parametrize(("name", "thing"), list(public_objects()))
+def test_public_names_have_examples_and_are_in_the_manual(name, thing):
+    assert ">>>" in thing.__doc__
+    assert f"`{name.split('.')[-1]}" in (Path(__file__).parents[1] / "docs" / "api.md").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_imports_run_one_way():
+    def layer(module):
+        top = [*module.split("."), "__init__"][1]
+        return next(k for k, names in enumerate(LAYERS) if top in names.split())
+
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        )
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("gaussex"):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names}
+                graph[module] |= {name if name in sys.modules else node.module for name in inner}
+        assert all(layer(other) <= layer(module) for other in graph[module]), module
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def python(code, folder, **env):
+    env = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")} | env
+    return subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, text=True
+    )
+
+
+def test_it_runs_with_nowhere_to_write_and_imports_nothing_optional(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "gaussex", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the way blocks a folder even for root.
+    for blocked in (tmp_path / "gaussex" / "core" / "__pycache__", home := tmp_path / "home"):
+        blocked.touch()
+    code = (
+        "import sys, gaussex as gx; print(gx.__file__, gx.exceedance([[1, 0], [0, 1]], 3).converged); "
+        "print(*{'matplotlib', 'distributed', 'pandas', 'sklearn', 'gstools', 'tqdm', 'scipy.stats'} & set(sys.modules))"
+    )
+    result = python(code, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home))
+    assert result.stdout.split() == [str(tmp_path / "gaussex" / "__init__.py"), "True"], (
+        result.stderr
+    )
+
+
+def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "gaussex", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
+    # An editable install would lend the copy its compiled modules.
+    code = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'ditable' not in repr(f)]; import gaussex"
+    assert "make build" in python(code, tmp_path).stderr
