@@ -19,9 +19,11 @@ np.empty(31 * 2**20, np.uint8)
 class Stream(IntEnum):
     """Independent uses of one block. Quasi-random streams start at the Sobol dimension given."""
 
-    TILT = 0
-    SCALE = 1
-    DRAW = 2  # copy c of a model takes DRAW + c
+    # `Block.choices` is a function of dimension 0, so using both would stall the convergence.
+    ALONE = 0  # for an estimator that uses no other stream
+    TILT = 1
+    SCALE = 2
+    DRAW = 3  # copy c of a model takes DRAW + c
     OTHER = -2
 
 

@@ -12,7 +12,7 @@ from gaussex.core.sequential import FAR, chain_weights
 from gaussex.methods.estimator import ProblemEstimator
 from gaussex.methods.line import scales_for
 from gaussex.models.event import Problem
-from gaussex.models.laws import ScaledNormal
+from gaussex.models.laws import Normal, ScaledNormal
 
 _STEP_COST, _ENTRY_COST = 4.0, 0.08
 
@@ -69,7 +69,7 @@ class Sequential(ProblemEstimator):
 
     def weights(self, block: Block) -> Array:
         scales, log_ratios = scales_for(self.law, block, self.level, True, self.shift, self.dtype)
-        words = block.words(Stream.DRAW, self.depth, True)
+        words = block.words(Stream.ALONE if isinstance(self.law, Normal) else Stream.DRAW, self.depth, True)
         weights = np.zeros(block.n, self.dtype)
         chain_weights(
             self.rows, self.bounds, self.steps, self.starts, words, scales, log_ratios, weights
