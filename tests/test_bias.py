@@ -114,9 +114,15 @@ def test_intervals_cover(name):
         assert reported.mean() / errors.std() < 1.5 * (1 + 4 / np.sqrt(2 * seeds))
 
 
-@pytest.mark.parametrize("functional", ["overshoot", "volume", lambda values, points: values.max(axis=1)])
+@pytest.mark.parametrize(
+    "functional", ["overshoot", "volume", lambda values, points: values.max(axis=1)]
+)
 @pytest.mark.parametrize("df", [np.inf, 6])
 def test_the_error_of_a_scrambling_keeps_falling(functional, df):
-    model = gx.MultivariateT(trials.OneFactor(np.full(25, 0.9), np.linspace(0.7, 1, 25)).model(), df)
-    few, many = (gx.expectation(model, 4, functional, n=n, rng=0).standard_error for n in (2**14, 2**20))
+    model = gx.MultivariateT(
+        trials.OneFactor(np.full(25, 0.9), np.linspace(0.7, 1, 25)).model(), df
+    )
+    few, many = (
+        gx.expectation(model, 4, functional, n=n, rng=0).standard_error for n in (2**14, 2**20)
+    )
     assert many < few / 4  # plain sampling would give 8

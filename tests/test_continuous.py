@@ -274,3 +274,15 @@ def test_the_relative_error_of_homogeneous_stays_bounded(name):
     ]
     spreads = [p.diagnostics.coefficient_of_variation for p in runs]
     assert max(spreads) < 1.5 * spreads[0] < 2.5
+
+
+@pytest.mark.filterwarnings("ignore::gaussex.AccuracyWarning")
+@pytest.mark.parametrize("end", [0.37, 0.5, 0.811])
+def test_a_jump_in_the_level_is_counted(end):
+    def level(t):
+        return np.where(t[:, 0] <= end, 4, np.inf)
+
+    p = gx.exceedance(cases.model("COSINE1"), level, rtol=3e-3, rng=0)
+    assert_holds(p, special.ndtr(-4) + end * np.exp(-8) / (2 * np.pi))
+    p = gx.exceedance(cases.model("BM"), level, rtol=0.1, rng=0)
+    assert_holds(p, 2 * special.ndtr(-4 / end**0.5))

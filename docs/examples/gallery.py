@@ -21,7 +21,7 @@ gx.plot.excursions(gx.sample(plane, 4, size=1, rng=3), axes[1, 0])
 gx.plot.maximum_location(gx.sample(plane, 4, size=5000, rng=0), axes[1, 1])
 gx.plot.band(gx.simultaneous_band(curve, rng=0), axes[1, 2])
 for ax, name in zip(
-    axes.flat, "tail_curve convergence paths excursions maximum_location band".split()
+    axes.flat, ["tail_curve", "convergence", "paths", "excursions", "maximum_location", "band"]
 ):
     ax.set_title(f"gx.plot.{name}")
 figure.savefig("gallery.png", dpi=80)

@@ -4,51 +4,19 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
-from gaussex.arrays import Array
-from gaussex.core.crowding import crowding
-from gaussex.core.lanes import WIDTH
+from gaussex.methods.chances import chances_of
 from gaussex.methods.count import Count
 from gaussex.methods.crude import QuasiCrude
 from gaussex.methods.estimator import Estimator, working_type
 from gaussex.methods.functionals import Functional
 from gaussex.methods.line import Line
 from gaussex.methods.sequential import Sequential
+from gaussex.methods.windowed import WindowedCount
 from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
 _FEW, _SOME, _ONE_CHAIN = 20, 64, 400  # points: sequential first, as a candidate, as a complement
-
-
-def _crowding(problem: Problem, picks: Array) -> Array:
-    """About how many points exceed when each pick, side * M + i, does."""
-    if isinstance(problem.law, ScaledNormal):
-        limits = problem.limits / (max(problem.level, 1) / problem.sharpness)
-    else:
-        limits = -special.ndtri_exp(problem.log_tails)
-    padded = np.full((len(limits), -(-problem.size // WIDTH) * WIDTH), 1e9, np.float32)
-    padded[:, : problem.size] = np.clip(limits, -1e9, 1e9)
-    sides, points = np.divmod(picks, problem.size)
-    own = np.maximum(padded[sides, points], -1)
-    values, sizes = (own + 1 / np.maximum(own, 1)) * problem.signs[sides], np.zeros(len(picks))
-    table, rows = problem.source.columns(points, np.float32)
-    for sign, side in zip(problem.signs, padded):
-        crowding(table, rows, (sign * values).astype(np.float32), side, sizes)
-    return np.maximum(sizes, 1)
-
-
-def _chances(problem: Problem) -> tuple[Array, float]:
-    """Each point's likely share of w (sides, M), and the expected number of clusters."""
-    tails = np.exp(problem.log_tails - problem.log_union)
-    if problem.source.correlation is not None:
-        picks = np.arange(problem.size if problem.symmetric else tails.size)
-        tails = tails / _crowding(problem, picks).reshape(-1, problem.size)
-    elif problem.log_union > -3:
-        cumulative = np.cumsum(tails)
-        picks = np.searchsorted(cumulative, (np.arange(6) + 0.43) / 6 * cumulative[-1])
-        tails = tails * np.mean(1 / _crowding(problem, picks))
-    return tails, float(tails.sum()) * math.exp(problem.log_union)
 
 
 def candidates(
@@ -71,7 +39,7 @@ def candidates(
     likely = problem.log_marginal > -1
     if size <= _FEW:
         yield sequential(likely)
-    chances, clusters = _chances(problem)
+    chances, clusters = chances_of(problem)
     common = clusters > 1.2 or problem.log_marginal > -0.7
     if common:
         yield QuasiCrude(problem, functional, dtype)
@@ -85,6 +53,12 @@ def candidates(
             if (undershoot, line.tilts) not in seen:
                 seen.add((undershoot, line.tilts))
                 yield line
+    if not fast and functional is None and problem.lattices == 1 and problem.sharpness < 1e3:
+        # The window is that of a Gaussian with the same tail, made safer by a stricter tolerance.
+        level = math.sqrt(-2 * problem.log_marginal)
+        window, bias = problem.source.window(level, precision / 200, np.float64)
+        if window is not None:
+            yield WindowedCount(problem, window, 4 * bias)
     if not fast or chances.sum() > 0.5:
         yield Count(problem, functional, dtype)
     if clusters > 0.1 and not common:

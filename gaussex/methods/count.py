@@ -50,14 +50,18 @@ class Count(PathEstimator):
         self.cumulative = np.cumsum(np.exp(self.log_tails - self.log_scale))
         self.cost += problem.law.draw_cost + problem.source.column_cost + 100
 
-    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+    def pick(self, block: Block) -> tuple[Array, Array]:
+        """The point and the value of each tilt."""
         problem, uniforms = self.problem, block.uniforms(Stream.TILT, 2)
         # 1. Pick a point in proportion to its tail.
         picks = np.searchsorted(self.cumulative, uniforms[0] * self.cumulative[-1])
         sides, points = np.divmod(picks, problem.size)
         # 2. Draw its value beyond the level.
         limits, signs = self.lowered.ravel()[picks], problem.signs[sides]
-        values = beyond(problem.law, limits, self.log_tails[picks], signs, uniforms[1])
+        return points, beyond(problem.law, limits, self.log_tails[picks], signs, uniforms[1])
+
+    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+        problem, (points, values) = self.problem, self.pick(block)
         # 3. Draw the other points given that value.
         tilts = Tilts(*problem.source.columns(points, self.dtype), points)
         paths = problem.law.tilted(functools.partial(self._copy, block), block, tilts, values)

@@ -39,6 +39,10 @@ class Extrapolation:
         self.sizes = np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices))
         self.orders = [_weights(powers[:k], lattice.lattices) for k in range(lattice.lattices)]
         self.main, self.change = self.orders[-2], self.orders[-2] - self.orders[-1]
+        # About the most that the answer moves if each lattice errs by up to its own spacing.
+        self.erratic = 0.7 * float(
+            np.linalg.norm(self.main * 2.0 ** np.arange(lattice.lattices)[::-1])
+        )
 
     def slack(self, correction: Any, bias: Any, scale: Any) -> Any:
         """Two orders can agree by chance, and on a coarse lattice neither need be near."""

@@ -29,7 +29,7 @@ class Reader:
     bias: Any = 0.0  # known from elsewhere
     truth: Any = None  # or found by comparing with this
     slack: Any = 0.0
-    dropped: float = 0.0  # the relative weight of points left out
+    unseen: float = 0.0  # relative error from points left out, or from jumps between points
 
     def _per_lattice(self, tally: Tally) -> tuple[Array, Array, Any]:
         """Values (..., lattices), each unit's influence on them, and the scale for rtol."""
@@ -65,7 +65,7 @@ class Reader:
         def error(influence: Array) -> Any:
             return inflation * np.sqrt((influence * influence).sum(axis=0))
 
-        slack = self.slack + (estimator.slack + self.dropped) * scale
+        slack = self.slack + (estimator.slack + self.unseen) * scale
         answer = Answer(values[..., -1], 0, self.bias, slack, scale, dof=dof, n=n, is_log=is_log)
         total, (least, most), noise = tally.sums[:, 0].sum(axis=0), estimator.log_bounds, 0.0
         if extrapolation is None or total.min() <= 0:

@@ -15,6 +15,7 @@ from gaussex.methods.solve import Candidates, solve
 from gaussex.models.domain import Lattice
 from gaussex.models.euler import NotApplicable, euler_characteristic
 from gaussex.models.event import Problem
+from gaussex.models.jumps import share_at_jumps
 from gaussex.models.survey import Survey
 from gaussex.runner.run import Run
 
@@ -79,6 +80,7 @@ def refine(
     general = isinstance(functional, UserFunctional)
     powers = exponents(survey.smoothness, general)
     wanted, may_refine, used = first_cells(survey, run.rtol), run.n is None, np.zeros(1)
+    jumps = share_at_jumps(survey) * len(survey.sites.points) ** (1 / domain._own_dimension)
     for attempt in range(1, _ATTEMPTS + 1):
         # A user's functional may depend on points that never exceed.
         problem, lattice, cells, dropped = fit_problem(
@@ -89,15 +91,19 @@ def refine(
         extrapolation = Extrapolation(
             lattice, powers, survey.smoothness, survey.coarseness(cells), domain._own_dimension
         )
+        unseen = 2 * dropped + extrapolation.erratic * jumps / domain._size(cells) ** (
+            1 / domain._own_dimension
+        )
         answer = solve(
             [problem], candidates, functional, run,
-            extrapolation=extrapolation, may_refine=may_refine, dropped=2 * dropped,
+            extrapolation=extrapolation, may_refine=may_refine, unseen=unseen,
         )[0]  # fmt: skip
         excess = float(np.max(answer.systematic() / answer.scale)) / allowance(run.rtol)
         capped = run.max_n is not None and 2 * answer.n > run.max_n
         if answer.meets(run) or not may_refine or excess < 0.5 or capped:
             break
-        wanted, used = cells * min(max((excess / 0.5) ** (1 / powers[-1]), 1.2), 2), cells
+        order, most = (1, 4) if jumps else (powers[-1], 2)
+        wanted, used = cells * min(max((excess / 0.5) ** (1 / order), 1.2), most), cells
     with contextlib.suppress(NotApplicable):
         answer.diagnostics = replace(
             answer.diagnostics, euler_characteristic=euler_characteristic(survey)

@@ -69,7 +69,9 @@ class Sequential(ProblemEstimator):
 
     def weights(self, block: Block) -> Array:
         scales, log_ratios = scales_for(self.law, block, self.level, True, self.shift, self.dtype)
-        words = block.words(Stream.ALONE if isinstance(self.law, Normal) else Stream.DRAW, self.depth, True)
+        words = block.words(
+            Stream.ALONE if isinstance(self.law, Normal) else Stream.DRAW, self.depth, True
+        )
         weights = np.zeros(block.n, self.dtype)
         chain_weights(
             self.rows, self.bounds, self.steps, self.starts, words, scales, log_ratios, weights

@@ -12,10 +12,11 @@ from gaussex.errors import TooLarge, memory
 from gaussex.sources.base import Source
 from gaussex.sources.dense import from_covariance, reciprocal, require_dense
 from gaussex.sources.factor import Factor, leading_columns
-from gaussex.sources.fft import BYTES_PER_CELL, Correlation, embed, tabulate
+from gaussex.sources.fft import BYTES_PER_CELL, Correlation, embed, gap_of, tabulate
 
 _ALWAYS_DENSE, _DENSE_BEFORE_FFT = 500, 2000
-_RESIDUAL = 1e-12
+_RESIDUAL, _LAST_RESORT = 1e-12, 1e-4  # the variance that a low rank may leave out
+_SLOW_DENSE = 15_000
 _SUBSAMPLE = 4000
 
 
@@ -32,15 +33,19 @@ class Covariances:
 
 
 def choose_source(cov: Covariances, most_dense: float, most_cells: float) -> Source:
-    """The cheapest exact source that fits: low rank, FFT, or dense."""
+    """The cheapest exact source that fits: low rank, FFT, or dense; or else a truncated one."""
     size = len(cov.sd)
     matrix = _matrix(cov) if size <= (2000 if cov.opaque else _ALWAYS_DENSE) else None
     rank = int(min(size / 4, 1500, memory() / (40 * size)))
     on_grid = cov.lags is not None and size > _DENSE_BEFORE_FFT
-    first_rank = min(rank, 400, int(2.5e7 / size)) if on_grid else rank
-    source = _low_rank(cov, matrix, first_rank)
+    first_rank = min(rank, 400, int(1.5e8 / size)) if on_grid else rank
+    source = None if cov.rough else _low_rank(cov, matrix, first_rank, _RESIDUAL)
     if source is None and on_grid:
-        source = _circulant(cov, most_cells) or _low_rank(cov, matrix, rank * (rank > first_rank))
+        source = _circulant(cov, most_cells)
+    if source is None and not cov.rough and rank > first_rank:
+        source = _low_rank(cov, matrix, rank, _RESIDUAL)
+    if source is None and _SLOW_DENSE < size <= most_dense:
+        source = _low_rank(cov, matrix, min(rank, int(1e8 / size)), _LAST_RESORT)
     if source is not None:
         return source
     if size > most_dense:
@@ -62,9 +67,9 @@ def _matrix(cov: Covariances) -> Array:
     return matrix
 
 
-def _low_rank(cov: Covariances, matrix: Array | None, most: int) -> Source | None:
+def _low_rank(cov: Covariances, matrix: Array | None, most: int, needed: float) -> Source | None:
     size, scale = len(cov.sd), reciprocal(cov.sd)
-    if cov.rough or size <= _ALWAYS_DENSE or most < 1 or not scale.any():
+    if size <= _ALWAYS_DENSE or most < 1 or not scale.any():
         return None
     # A failure shows much sooner on a sample of the points.
     trials = [np.arange(size)]
@@ -80,16 +85,18 @@ def _low_rank(cov: Covariances, matrix: Array | None, most: int) -> Source | Non
             return values
 
         live = scale[points] > 0
-        factor, _, residual = leading_columns(column, live, most, _RESIDUAL, hasty=True)
-        if residual.max() > _RESIDUAL:
+        factor, _, residual = leading_columns(column, live, most, _RESIDUAL, needed)
+        if residual.max() > needed:
             return None
     # A zero residual diagonal proves nothing of a function that is no covariance.
     spots = np.linspace(0, size - 1, 7).astype(int)
     error = max(-residual.min(), *(np.abs(column(k) - factor @ factor[k]).max() for k in spots))
-    if error > 1e-8:
+    if error > 1e-8 + residual.max():
         return None
     source = Factor(factor)
     source.distortion = max(float(error), float(residual.max()))
+    if cov.lags is not None and cov.mask is not None:
+        source.gap = gap_of(cov.lags, cov.mask.shape)
     return source
 
 

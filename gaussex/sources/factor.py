@@ -78,19 +78,19 @@ def leading_columns(
     diagonal: Array,
     most: int,
     tolerance: float,
-    hasty: bool = False,
+    needed: float = 1.0,
 ) -> tuple[Array, list[int], Array]:
     """Pivoted Cholesky that asks only for its pivots' columns (Harbrecht et al., 2012).
 
-    Returns the factor (M, rank <= most), the pivots, and the variance left at each point. If
-    hasty, it stops once that variance falls too slowly to reach the tolerance in time.
+    Returns the factor (M, rank <= most), the pivots, and the variance left at each point. It
+    gives up early if that variance falls too slowly to reach what is needed.
     """
     residual, pivots = diagonal.astype(float), list[int]()
     factor = np.empty((most, len(diagonal)))  # pages are taken only as rows are written
     with single_blas:
         for k in range(most):
             i = int(residual.argmax())
-            late = hasty and 8 * k > most and residual[i] > tolerance ** (0.8 * (k / most) ** 1.3)
+            late = needed < 1 and 8 * k > most and residual[i] > needed ** (0.8 * (k / most) ** 1.3)
             if late or residual[i] <= tolerance:
                 break
             factor[k] = (column(i) - factor[:k, i] @ factor[:k]) / np.sqrt(residual[i])

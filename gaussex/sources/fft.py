@@ -134,6 +134,12 @@ def _attempts(
         )
 
 
+def gap_of(correlation: Correlation, shape: tuple[int, ...]) -> float:
+    """1 - R between the closest neighbours."""
+    neighbours = np.eye(len(shape))[np.array(shape) > 1]
+    return max(1 - float(np.abs(correlation(neighbours)).max()), 0.0)
+
+
 def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> Circulant | None:
     """The source on the first torus of at most `most` cells that is positive semidefinite.
 
@@ -142,8 +148,7 @@ def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> C
     """
     if mask.size > most:
         return None
-    neighbours = np.eye(mask.ndim)[np.array(mask.shape) > 1]
-    gap = max(1 - float(np.abs(correlation(neighbours)).max()), 0.0)
+    gap = gap_of(correlation, mask.shape)
     for sizes, extended in _attempts(correlation, mask.shape, steps):
         if np.prod(sizes, dtype=float) > most:
             continue
