@@ -60,10 +60,10 @@ def peak():
 
 def one_size(kind, size):
     """In a process of its own, so that the peak memory is this call's."""
-    gx.exceedance(build(kind, 3000), 4.5, workers=1)
-    before, level = peak(), 4.3 if kind == "smooth factor" else -special.ndtri(0.0012 / size)
+    gx.exceedance(build(kind, min(size, 30_000)), 4.5, n=32, workers=1)  # loads the loops
+    level = 4.24 if kind == "smooth factor" else -special.ndtri(0.0012 / size)
     seconds, p = timed(lambda: gx.exceedance(build(kind, size), level, rng=0, workers=1))
-    print(p.value, seconds, peak(), peak() - before)
+    print(p.value, seconds, peak())
 
 
 def growth(options):
@@ -76,16 +76,15 @@ def growth(options):
         "× last",
         "peak MB",
         "× last",
-        "MB above start",
         header=True,
     )
     for kind in ("grid", "smooth factor", "random factor"):
         last = None
         for size in (10**4, 10**5, 10**6):
             output = subprocess.check_output([sys.executable, __file__, "one", kind, str(size)])
-            w, seconds, memory, added = map(float, output.split())
+            w, seconds, memory = map(float, output.split())
             slower, larger = (seconds / last[0], memory / last[1]) if last else ("", "")
-            row(kind, f"{size:,}", f"{w:.4f}", seconds, slower, memory, larger, added)
+            row(kind, f"{size:,}", f"{w:.4f}", seconds, slower, memory, larger)
             last = seconds, memory
 
 

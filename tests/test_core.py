@@ -16,6 +16,7 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.crowding import crowding
 from gaussex.core.line import line_weights
 from gaussex.core.paths import count_block, rescale_block, tilt_block
+from gaussex.core.product import tile_product
 from gaussex.core.sequential import FAR, chain_weights
 from gaussex.core.sobol import DIMENSIONS, directions
 
@@ -219,3 +220,11 @@ def test_line_weights_against_the_formula(signs, screened):
         tail = special.ndtr(-x[exceeds.argmax()]) if exceeds.any() else 0
         expected = tail * heights[side, i] / heights.sum() * event
         assert tilts[0, k, lattice, 0, lane] == pytest.approx(expected, rel=0.01, abs=1e-11)
+
+
+@given(sizes, st.integers(1, 9), seeds)
+def test_tile_product(size, rank, seed):
+    rng = np.random.default_rng(seed)
+    factor, z, tiles = rng.random((size, rank)), rng.random((rank, 32)), np.empty((2, size, 16))
+    tile_product(factor, z, tiles)
+    assert np.allclose(np.hstack(list(tiles)), factor @ z)

@@ -105,8 +105,10 @@ def test_it_runs_with_nowhere_to_write_and_imports_nothing_optional(tmp_path):
     for blocked in (tmp_path / "gaussex" / "core" / "__pycache__", home := tmp_path / "home"):
         blocked.touch()
     code = (
-        "import sys, gaussex as gx; print(gx.__file__, gx.exceedance([[1, 0], [0, 1]], 3).converged); "
-        "print(*{'matplotlib', 'distributed', 'pandas', 'sklearn', 'gstools', 'tqdm', 'scipy.stats'} & set(sys.modules))"
+        "import sys, gaussex as gx; "
+        "print(gx.__file__, gx.exceedance([[1, 0], [0, 1]], 3).converged); "
+        "optional = 'matplotlib distributed pandas sklearn gstools tqdm scipy.stats'.split(); "
+        "print(*set(optional) & set(sys.modules))"
     )
     result = python(code, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home))
     assert result.stdout.split() == [str(tmp_path / "gaussex" / "__init__.py"), "True"], (
@@ -117,5 +119,6 @@ def test_it_runs_with_nowhere_to_write_and_imports_nothing_optional(tmp_path):
 def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "gaussex", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
     # An editable install would lend the copy its compiled modules.
-    code = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'ditable' not in repr(f)]; import gaussex"
+    code = "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'ditable' not in repr(f)]"
+    code += "; import gaussex"
     assert "make build" in python(code, tmp_path).stderr

@@ -18,12 +18,9 @@ noise = gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(8), grid)
 print(f"{mask.sum():,} voxels, FWHM 8 mm")
 for level in (4.5, 5, 6):
     p = gx.exceedance(noise, level, rng=0)
-    print(
-        f"z > {level}: {p.value:.3g} ± {p.standard_error:.1g}; Bonferroni {p.diagnostics.union_bound:.3g}"
-    )
+    bound = p.diagnostics.union_bound
+    print(f"z > {level}: {p.value:.3g} ± {p.standard_error:.1g}; Bonferroni {bound:.3g}")
 
 critical = gx.threshold(noise, 0.05, rng=0)
 bonferroni = stats.norm.isf(0.05 / mask.sum())
-print(
-    f"5% threshold: {critical.value:.3f} ± {critical.standard_error:.3f}; Bonferroni {bonferroni:.3f}"
-)
+print(f"5% threshold: {critical.value:.3f}; Bonferroni {bonferroni:.3f}")

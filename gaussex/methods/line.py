@@ -53,7 +53,7 @@ class Line(ProblemEstimator):
         passes = len(self.signs) * (1.4 if functional else 1) + 40 * self.whole_paths
         passes *= problem.lattices if self.screened else 0.4 + 0.6 * problem.lattices
         tilt_cost = problem.lattices * _TILT_COST + _POINT_COST * size * passes + column_cost
-        draw_cost = source.cost + (0 if self.squeeze == 1 else 500)
+        draw_cost = source.cost / source.quasi_saving + (0 if self.squeeze == 1 else 500)
         self.tilts = self._tilts_for(effort * draw_cost / tilt_cost / math.sqrt(problem.lattices))
         self.cost = (draw_cost + self.tilts * tilt_cost) * (1 if dtype == np.float32 else 2)
         self.footprint = source.footprint + self.whole_paths * 4 * problem.size

@@ -82,6 +82,7 @@ class GaussianVector(Model):
     def _from_rows(cls, a: Array, mean: Any, labels: Any) -> Self:
         largest = np.maximum(a.max(axis=1), -a.min(axis=1))
         rows = np.multiply(a, reciprocal(largest)[:, None], order="C")
+        rows[np.abs(rows) < 1e-30] = 0  # else they breed subnormal numbers, which are slow
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         rows *= reciprocal(length)[:, None]
         return cls.__new__(cls)._set(lambda: from_rows(rows), largest * length, mean, labels)

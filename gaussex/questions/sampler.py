@@ -32,7 +32,7 @@ class Sampler(Frozen):
     rtol : float
         On a continuous domain, paths live on a lattice, and the weights are that lattice's. If
         its probability cannot be brought within `rtol` of the continuous one, there is a warning.
-        Below 1e-4, it also keeps all arithmetic in double precision.
+        Large models' paths are computed to about 7 digits, unless `rtol` is below 1e-4.
 
     Attributes
     ----------
@@ -61,8 +61,7 @@ class Sampler(Frozen):
                 f"is roughly {min(bias, 0.99):.0%} below the continuous one. Raise rtol, or use "
                 "a Grid."
             )
-        # The exact linear relations of a singular model deserve all their digits.
-        single = problem.source.rank == problem.size and rtol >= 1e-4
+        single = problem.source.cost > 300 and rtol >= 1e-4  # a small model gains nothing by it
         self.points = problem.support.sites.points
         self._maker = path_maker(
             problem, None, working_type(problem, None, rtol) if single else np.float64

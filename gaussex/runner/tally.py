@@ -110,7 +110,9 @@ def block_size(weighers: Sequence[Weigher]) -> int:
     """Small enough for the cache and for Ctrl-C, large enough for BLAS and to hide Python."""
     footprint = max(weigher.footprint for weigher in weighers)
     cost = max(weigher.cost for weigher in weighers)
-    size = max(2**21 / footprint, min(512, 2**22 / footprint))
+    # Sobol points go with matrix products, which need wide blocks to outweigh reading the matrix.
+    most = 2**23 if any(weigher.quasi for weigher in weighers) else 2**22
+    size = max(2**21 / footprint, min(512, most / footprint))
     return power_of_two(min(size, 2**15, 1e8 / cost))
 
 

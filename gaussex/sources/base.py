@@ -32,6 +32,7 @@ class Source(ABC):
     size: int
     rank: int
     cost: float  # of one draw
+    quasi_saving = 1.0  # how many times cheaper a draw is on Sobol points
     column_cost = 0.0
     footprint: int  # numbers held for one draw
     correlation: Array | None = None  # R itself, where it is small enough to keep
@@ -61,6 +62,12 @@ class Source(ABC):
     def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
         """Return values (rows, n), and the row that holds each point."""
 
+    def _tiles(self, block: Block, stream: int, dtype: Any, quasi: bool) -> Array:
+        values, order = self._generate(block, stream, dtype, quasi)
+        tiles = aligned_empty((block.n // WIDTH, self.size, WIDTH), dtype)
+        to_tiles(values, order, tiles)
+        return tiles
+
     def _columns(self, points: Array, dtype: Any) -> Array:
         return self._as("correlation", dtype)[points]
 
@@ -76,9 +83,7 @@ class Source(ABC):
         key = (id(self), dtype, quasi and self.quasi)
         if copy == 0 and key in block.shared:
             return block.shared[key]
-        values, order = self._generate(block, Stream.DRAW + copy, dtype, key[2])
-        tiles = aligned_empty((block.n // WIDTH, self.size, WIDTH), dtype)
-        to_tiles(values, order, tiles)
+        tiles = self._tiles(block, Stream.DRAW + copy, dtype, key[2])
         if copy == 0:
             block.shared[key] = tiles
         return tiles

@@ -1,12 +1,14 @@
 """Draws from a full covariance matrix, which is standardised, judged and factored once."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from gaussex.arrays import Array, aligned_empty
 from gaussex.core import _cholesky
-from gaussex.core.block import Block
+from gaussex.core.block import Block, Stream
 from gaussex.core.sobol import DIMENSIONS
 from gaussex.core.threads import interruptibly
 from gaussex.errors import require_memory, warn
@@ -15,7 +17,7 @@ from gaussex.sources.factor import Factor, leading_columns
 
 _QUIET, _TOLERATED = 1e-3, 0.05  # changes to a correlation that pass silently, and with a warning
 _ROUNDING = 1e-11
-_PLAIN_FROM = 400
+_PLAIN_FROM, _RECYCLED_FROM = 400, 500
 
 
 class Dense(Source):
@@ -29,12 +31,46 @@ class Dense(Source):
         self.size, self.rank = factor.shape
         self.footprint = 2 * self.size
         self.cost = self.rank * (2.2 + 0.03 * (self.size - self.rank / 2)) + 0.4 * self.size
+        if self.rank >= _RECYCLED_FROM:
+            self.quasi_saving = 1 / (0.25 + 200 / self.rank)
 
     def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+        if quasi and self.rank >= _RECYCLED_FROM:
+            return self._recycled(block, stream, dtype), self.rows
         values = aligned_empty((self.size, block.n), dtype)
         block.normals(stream, quasi, values[: self.rank])
         _cholesky.triangular_product(self._as("factor", dtype), values)
         return values, self.rows
+
+    def _recycled(self, block: Block, stream: int, dtype: Any) -> Array:
+        """Draws whose many minor directions are mixed from a quarter as many draws of a unit.
+
+        A mixture of independent normals with weights of length 1 has the same law as each, so
+        every draw is exact. They depend on each other, as Sobol points do anyway.
+        """
+        factor, lead = self._as("factor", dtype), DIMENSIONS - Stream.DRAW
+        group = math.gcd(block.length, 64)
+        minor = aligned_empty((self.size, block.n // 4), dtype)
+        z = block.normals(
+            stream, True, aligned_empty((lead + -(-(self.rank - lead) // 4), block.n), dtype)
+        )
+        minor[:lead], minor[lead : self.rank] = (
+            0,
+            z[lead:].reshape(-1, block.n // 4)[: self.rank - lead],
+        )
+        _cholesky.triangular_product(factor, minor)
+        values = (minor.reshape(-1, group // 4) @ _mixtures(group).astype(dtype)).reshape(
+            self.size, -1
+        )
+        values += factor[:, :lead] @ z[:lead]
+        return values
+
+
+@functools.cache
+def _mixtures(group: int) -> Array:
+    """Four orthonormal bases side by side, (group / 4, group)."""
+    normals = np.random.default_rng(0).standard_normal((4, group // 4, group // 4))
+    return np.hstack(list(np.linalg.qr(normals)[0]))
 
 
 def require_dense(size: int, name: str) -> None:

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from gaussex.arrays import Array, aligned_empty
+from gaussex.core.arrange import to_rows
 from gaussex.core.block import Block, Stream
+from gaussex.core.lanes import WIDTH
+from gaussex.core.product import tile_product
 from gaussex.core.threads import interruptibly, single_blas
 from gaussex.sources.base import Source
 
+_TALL = 30_000  # from here on, blocks are too narrow for BLAS
 _TABULATED = 3000  # up to this many points R is kept: it saves products, and guides the tilts
 
 
@@ -62,15 +66,31 @@ class Factor(Source):
         factor, z = self._product(block, stream, dtype, quasi)
         return factor @ z, np.arange(self.size)
 
+    def _tiles(self, block: Block, stream: int, dtype: Any, quasi: bool) -> Array:
+        if self.size < _TALL:
+            return super()._tiles(block, stream, dtype, quasi)
+        return _tile_product(*self._product(block, stream, dtype, quasi))
+
     def draw(self, block: Block, dtype: Any, quasi: bool = False, copy: int = 0) -> Array:
         factor, z = self._product(block, Stream.DRAW + copy, dtype, quasi)
         return z.T @ factor.T
 
     def _columns(self, points: Array, dtype: Any) -> Array:
         factor = self.single if dtype == np.float32 else self.factor
-        columns = factor[points] @ factor.T
+        if self.size < _TALL or len(points) > 4 * WIDTH:
+            columns = factor[points] @ factor.T
+        else:
+            padded = np.resize(points, WIDTH * -(-len(points) // WIDTH))
+            columns = np.empty((len(padded), self.size), dtype)
+            to_rows(_tile_product(factor, np.ascontiguousarray(factor[padded].T)), columns)
         columns[np.arange(len(points)), points] = 1
-        return columns
+        return columns[: len(points)]
+
+
+def _tile_product(factor: Array, z: Array) -> Array:
+    tiles = aligned_empty((z.shape[1] // WIDTH, len(factor), WIDTH), z.dtype)
+    tile_product(factor, z, tiles)
+    return tiles
 
 
 def leading_columns(
