@@ -1,4 +1,4 @@
-"""A tall matrix times a few tiles. BLAS would spend longer repacking the matrix than multiplying."""
+"""A tall matrix times a few tiles, where BLAS would spend most of its time repacking it."""
 
 from gaussex.arrays import Array
 from gaussex.core.jit import jit

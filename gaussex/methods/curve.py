@@ -159,11 +159,10 @@ def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
     after = np.searchsorted(grid, levels)
     answer = curve.answer(table.take(after, axis=1))
     if len(levels) > 4 * _TABLE:
-        with np.errstate(invalid="ignore"):
-            slopes = np.nan_to_num(
-                np.diff(table[0], prepend=0) / np.diff(grid, prepend=-np.inf), posinf=0, neginf=0
-            )
-            answer.value += slopes[after] * np.where(np.isfinite(levels), levels - grid[after], 0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = np.diff(table[0], prepend=0) / np.diff(grid, prepend=-np.inf)
+            steps = slopes[after] * (levels - grid[after])
+        answer.value += np.where(np.isfinite(steps), steps, 0)
     exact = grid[after] == levels
     answer.bounds = curve.least[after], curve.most[np.maximum(after - ~exact, 0)]
     if any(node.bounds[0] == -np.inf for node in curve.answers.values()):

@@ -38,10 +38,12 @@ def fit_problem(
     Also returns the lattices, the cells used, and the relative weight of the points left out.
     """
     domain, step = survey.domain, 2 ** (lattices - 1)
-    cells = np.minimum(cells, _MOST_POINTS)
+    # Several copies of the field, or whole paths for a user's function, cost so much more.
+    most = _MOST_POINTS / survey.event.law.copies / (1 if negligible else 8)
+    cells = np.minimum(cells, most)
     while True:
         coarse = np.maximum(np.ceil(cells / step - 0.05), 2).astype(int)
-        if domain._size(coarse * step) <= _MOST_POINTS:
+        if domain._size(coarse * step) <= most or coarse.max() == 2:
             lattice, dropped = domain._lattice(coarse, lattices), 0.0
             margins = survey.event.margins(lattice.sites)
             if negligible and -math.inf < margins.log_marginal < 0:
