@@ -236,10 +236,9 @@ def test_a_continuous_chi_squared_field():
     field = gx.GaussianField(gx.kernels.Cosine(), gx.Box(0, 3.2))
     assert_holds(gx.exceedance(gx.ChiSquaredField(field, 1), 20, rtol=0.02, rng=0), np.exp(-10))
     # The t field's maximum there is Hotelling's statistic, which has an F law.
-    assert_holds(
-        gx.exceedance(gx.TField(field, 8), 6, rtol=0.03, rng=0, **TWO),
-        stats.f.sf(36 * 7 / 16, 2, 7),
-    )
+    for df, level in ((8, 6), (2, 6), (2, 40)):
+        p = gx.exceedance(gx.TField(field, df), level, rtol=0.02, rng=0, **TWO)
+        assert_holds(p, stats.f.sf(level**2 * (df - 1) / (2 * df), 2, df - 1))
 
 
 @pytest.mark.parametrize("df", [1, 3, 1000])

@@ -60,9 +60,9 @@ class Law(ABC):
         log_p = np.minimum(self.log_tail(x, sign), -2)
         return self.inverse(log_p, sign) - self.inverse(np.minimum(log_p + undershoot, -0.5), sign)
 
-    def check_continuous(self, dimension: int) -> None:
-        """Refuse a continuous domain on which the statistic is unbounded."""
-        return
+    def spike_order(self, dimension: int, smoothness: float) -> float:
+        """The power of a lattice's spacing in its chance to miss a spike that is the law's own."""
+        return math.inf
 
 
 class ScaledNormal(Law):
@@ -166,12 +166,15 @@ class PointwiseT(_TMarginal):
     def sharpness(self, x: Array, sign: float = 1) -> Array:
         return 1.3 * x
 
-    def check_continuous(self, dimension: int) -> None:
-        if self.df <= dimension:
+    def spike_order(self, dimension: int, smoothness: float) -> float:
+        # The statistic spikes where all the copies in its denominator come near zero.
+        rate = min(smoothness, 1)
+        if self.df * rate <= dimension:
             raise ValueError(
-                f"df={self.df} is too few for a TField on a continuous domain: its denominator "
-                f"can vanish unless df exceeds {dimension}. Use a Grid or Points."
+                f"df={self.df} is too few for a TField on this continuous domain: its denominator "
+                f"can vanish unless df exceeds {dimension / rate:g}. Use a Grid or Points."
             )
+        return self.df * rate - dimension
 
     def _ratio(self, numerator: Array, squares: Array) -> Array:
         return numerator / np.sqrt(np.maximum(squares / self.df, 1e-300))

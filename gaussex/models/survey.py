@@ -66,10 +66,8 @@ class Survey:
             if nu < 0.01:
                 raise _nugget_error()
             half = max(round(2 * nu) / 2, 0.5)
-            nu = half if abs(nu - half) < 0.03 else round(nu, 2)
-        nu = min(nu, 2.0)
-        self.event.law.check_continuous(math.floor(self.domain._own_dimension / min(nu, 1)))
-        return nu
+            nu = half if abs(nu - half) < 0.06 * half else round(nu, 2)
+        return min(nu, 2.0, self.event.law.spike_order(self.domain._own_dimension, nu))
 
     @property
     def rough(self) -> bool:
