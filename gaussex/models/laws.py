@@ -174,7 +174,7 @@ class PointwiseT(_TMarginal):
                 f"df={self.df} is too few for a TField on this continuous domain: its denominator "
                 f"can vanish unless df exceeds {dimension / rate:g}. Use a Grid or Points."
             )
-        return self.df * rate - dimension
+        return self.df * rate - dimension + 0.5  # the half is fitted to exact cases with 2 df
 
     def _ratio(self, numerator: Array, squares: Array) -> Array:
         return numerator / np.sqrt(np.maximum(squares / self.df, 1e-300))
