@@ -76,6 +76,7 @@ def tail_curve(curve: Estimate, ax: Any = None) -> Any:
     --------
     >>> ax = gx.plot.tail_curve(gx.tail_curve(0.5 + 0.5 * np.eye(10), np.linspace(1, 5, 50)))
     """
+    _require(curve, Estimate, "curve", "tail_curve")
     levels = getattr(curve, "_levels", None)
     if levels is None:
         raise TypeError("curve must be a result of gaussex.tail_curve or gaussex.adjusted_pvalues")

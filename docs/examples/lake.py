@@ -8,7 +8,7 @@ import numpy as np
 
 import gaussex as gx
 
-weeks, kept, dam = 52, 0.9, 20.0  # volumes are departures from normal; a week keeps 90%
+weeks, kept, dam = 52, 0.9, 18.0  # volumes are departures from normal; a week keeps 90%
 lags = np.subtract.outer(np.arange(weeks), np.arange(weeks))
 inflow_factor = np.linalg.cholesky(0.7 ** np.abs(lags))
 storage = np.tril(kept ** np.abs(lags))  # from inflows to volumes, with no dam

@@ -157,8 +157,9 @@ class Holder(Method):
             _RandomPoints(survey, functional, size, drop), run, slack=slack, truth=truth.value
         )
         answer = reader.answer(run.until([reader])[0][0])
+        raised = lowered.value - truth.value
         biases = {
-            "undershoot": truth.relative(yardstick.gap(lowered, truth)),
-            "point set": truth.relative(yardstick.gap(answer, lowered)),
+            "undershoot": truth.relative(raised),
+            "point set": truth.relative(answer.bias - raised),
         }
         return yardstick.attach(answer, truth, biases)

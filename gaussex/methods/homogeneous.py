@@ -95,7 +95,7 @@ class Homogeneous(Method):
             on_lattice = solve([problem], candidates, functional, run.aside(rtol / 2, key=3))[0]
             if on_lattice.is_log and on_lattice.value == -math.inf:
                 raise ValueError("lattice holds no point at which level can be exceeded")
-            bias = yardstick.gap(on_lattice, truth)
+            bias = on_lattice.value - truth.value
             last, rtol = rtol, yardstick.needed(survey, run, truth.relative(bias))
             if rtol > last / 2:
                 break

@@ -18,6 +18,11 @@ from gaussex.runner.tally import Tally
 _STOPPING = 1.0
 
 
+def _denoised(bias: Any, noise: Any) -> Any:
+    """Noise adds to the square of a bias as seen, and the random error is counted already."""
+    return np.sign(bias) * np.sqrt(np.maximum(bias**2 - noise**2, bias**2 / 9))
+
+
 @dataclass
 class Reader:
     """A job for the runner. Errors come from the spread over units, by the delta method."""
@@ -73,9 +78,8 @@ class Reader:
         else:
             main, change = extrapolation.main, extrapolation.change
             answer.value, answer.error = values @ main, error(influence @ main)
-            seen, noise = values @ change, error(influence @ change)
-            # Noise adds to the square of what is seen, and the random error is counted already.
-            answer.bias = np.sign(seen) * np.sqrt(np.maximum(seen**2 - noise**2, seen**2 / 9))
+            noise = error(influence @ change)
+            answer.bias = _denoised(values @ change, noise)
             answer.slack += extrapolation.slack(answer.value - values[..., -1], answer.bias, scale)
         if estimator.truncation:  # of unknown sign, so it counts in the slack as well
             cut = estimator.truncation * scale
@@ -93,7 +97,7 @@ class Reader:
             if self.slack:  # the bounds are those of the points, not of the truth
                 answer.bounds = -math.inf, 0.0
         if self.truth is not None:
-            answer.bias, noise = answer.value - self.truth, answer.error
+            answer.bias, noise = _denoised(answer.value - self.truth, answer.error), answer.error
         return answer, values, noise
 
     def shortfall(self, tally: Tally) -> float:

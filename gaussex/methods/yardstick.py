@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gaussex.methods.answer import Answer
 from gaussex.methods.candidates import candidates
 from gaussex.methods.functionals import Functional
@@ -44,7 +42,3 @@ def attach(answer: Answer, truth: Answer, biases: dict[str, float]) -> Answer:
     if answer.is_log:
         answer.bounds = -math.inf, 0.0
     return answer
-
-
-def gap(answer: Answer, truth: Answer) -> Any:
-    return np.asarray(answer.value - truth.value)[()]
