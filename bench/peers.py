@@ -225,4 +225,4 @@ def picture(options):
 
 
 if __name__ == "__main__":
-    start(__doc__, [probabilities, thresholds, pvalues, picture], seconds=0.3, seeds=5, cap=3.0)
+    start(__doc__, [probabilities, thresholds, pvalues, picture], seconds=0.3, seeds=4, cap=2.5)

@@ -144,4 +144,4 @@ def processes(options):
 
 
 if __name__ == "__main__":
-    start(__doc__, [default, finite, small, first, processes], seconds=1.0, seeds=20)
+    start(__doc__, [default, finite, small, first, processes], seconds=1.0, seeds=16)

@@ -1,5 +1,7 @@
 """The replacements for SciPy's 1 - cdf."""
 
+import inspect
+
 import cases
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gaussex as gx
+
+SEEDED = {"rng": 0} if "rng" in inspect.signature(stats.multivariate_normal.cdf).parameters else {}
 
 
 @settings(max_examples=80)
@@ -35,7 +39,7 @@ def test_agrees_with_scipy(size, form, batch, lower, infinite, seed):
         "below": np.minimum(x, 3) - rng.uniform(1, 4, size),
         "anywhere": rng.normal(0, 2, size),
     }[lower]
-    theirs = 1 - stats.multivariate_normal.cdf(x, mean, cov, lower_limit=limit, rng=0)
+    theirs = 1 - stats.multivariate_normal.cdf(x, mean, cov, lower_limit=limit, **SEEDED)
     ours = gx.multivariate_normal_ccdf(x, mean, cov, lower_limit=limit, rng=0)
     assert np.shape(ours) == np.shape(theirs) and isinstance(ours, float) == isinstance(
         theirs, float

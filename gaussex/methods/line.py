@@ -24,7 +24,7 @@ _POINT_COST, _SCREEN_COST, _TILT_COST = 0.4, 0.06, 20.0  # per draw and its nega
 
 
 class Line(ProblemEstimator):
-    """chances (sides, M) are in proportion to how often each point is picked."""
+    """chances (sides, M) are the points' likely parts of w, over the union bound."""
 
     name = "line"
 
@@ -39,6 +39,7 @@ class Line(ProblemEstimator):
         self.whole_paths = not isinstance(functional, Overshoot | None)
         self.signs, self.terms = problem.signs.astype(dtype), self._terms(undershoot)
         mirrored = problem.symmetric and not self.whole_paths
+        self.crowded = max(1 - float(chances.sum()), 0)  # about the chance of a second point
         chances = chances[: 1 if mirrored else None].ravel()
         self.cumulative = np.cumsum(chances)
         self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(chances, 1e-30)
@@ -149,8 +150,12 @@ class Line(ProblemEstimator):
 
     def floor(self, n: int, log_value: float) -> float:
         # The rule of three, for the 2n draws and for their tilts: what can go unseen is a second
-        # point that exceeds, and halves the weight.
-        return 0.35 * (1 / (n * self.tilts) + min(1 / n, math.exp(min(log_value, 0))))
+        # point that exceeds, and halves the weight. A draw may have one for all its tilts, so it
+        # counts if the estimate is nearer the union bound than the crowding predicts.
+        missing = 0.65 * self.crowded + math.expm1(min(log_value - self.log_scale, 0))
+        rate = math.exp(min(log_value, 0)) + 1.5 * max(missing, 0)
+        unseen = min(1 / n, rate) / max(n * self.crowded / 8, 1)
+        return 0.35 * (1 / (n * self.tilts) + unseen)
 
 
 def scales_for(

@@ -14,8 +14,9 @@ from gaussex.runner.run import Run
 from gaussex.runner.tally import Tally
 
 # Stopping when the estimated error is low favours underestimates of it, and so do skewed weights.
-# It is raised by this many times its own relative error: 13% with 32 units.
-_STOPPING = 1.0
+# It is raised by so many times its own relative error: with 32 units, by 13%, or by 20% while
+# each scrambling is too short to smooth its skew.
+_STOPPING, _STOPPING_EARLY = 1.0, 1.6
 
 
 def _denoised(bias: Any, noise: Any) -> Any:
@@ -63,9 +64,8 @@ class Reader:
         estimator, extrapolation, n = self.estimator, self.extrapolation, tally.n
         values, influence, scale = self._per_lattice(tally)
         dof, is_log = len(influence) - 1, estimator.functional is None
-        inflation = math.sqrt(1 + 1 / dof) * (
-            1 if self.run.n else 1 + _STOPPING / math.sqrt(2 * dof)
-        )
+        stopping = _STOPPING_EARLY if estimator.quasi and n <= 8192 else _STOPPING
+        inflation = math.sqrt(1 + 1 / dof) * (1 + stopping * (not self.run.n) / math.sqrt(2 * dof))
 
         def error(influence: Array) -> Any:
             return inflation * np.sqrt((influence * influence).sum(axis=0))

@@ -27,7 +27,9 @@ def first_cells(survey: Survey, rtol: float) -> Array:
     """The finest cells at which extrapolation usually leaves a bias of under a third of rtol."""
     scale = min(rtol, 0.2) / 0.01
     coarseness = 0.45 * scale ** (1 / 3) if survey.rough else 0.75 * scale ** (1 / 4)
-    return survey.cells(coarseness, rtol)
+    # At a low level so few cells would do that the coarsest lattice follows no power law yet.
+    least = survey.domain._cells_for(120 * scale ** (-2 / 3) if survey.rough else 1)
+    return np.maximum(survey.cells(coarseness, rtol), least)
 
 
 def fit_problem(
