@@ -40,16 +40,17 @@ def cube(options):
     print(f", GSTools (its default generator) {1 / taken:.2f}.")
 
 
-def build(kind, size):
+def builder(kind, size):
+    """A function that makes the model. A factor's entries are the user's input, made beforehand."""
     if kind == "grid":
-        side = round(size**0.5)
-        return gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(3), gx.Grid((side, side)))
+        shape = (round(size**0.5),) * 2
+        return lambda: gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(3), gx.Grid(shape))
     if kind == "smooth factor":  # 50 bumps on a line: more rows sample the same curve more finely
         a = np.exp(-(np.subtract.outer(np.linspace(0, 49, size), np.arange(50)) ** 2))
     else:
         a = np.random.default_rng(0).standard_normal((size, 50))
     a /= np.linalg.norm(a, axis=1, keepdims=True)
-    return gx.GaussianVector.from_factor(a)
+    return partial(gx.GaussianVector.from_factor, a)
 
 
 def peak():
@@ -60,9 +61,14 @@ def peak():
 
 def one_size(kind, size):
     """In a process of its own, so that the peak memory is this call's."""
-    gx.exceedance(build(kind, min(size, 30_000)), 4.5, n=32, workers=1)  # loads the loops
+    gx.exceedance(builder(kind, min(size, 30_000))(), 4.5, n=32, workers=1)  # loads the loops
     level = 4.24 if kind == "smooth factor" else -special.ndtri(0.0012 / size)
-    seconds, p = timed(lambda: gx.exceedance(build(kind, size), level, rng=0, workers=1))
+    build = builder(kind, size)
+    runs = [
+        timed(lambda s=seed: gx.exceedance(build(), level, rng=s, workers=1))
+        for seed in range(3 if size < 10**6 else 1)
+    ]
+    seconds, p = np.mean([seconds for seconds, _ in runs]), runs[0][1]
     print(p.value, seconds, peak())
 
 

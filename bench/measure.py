@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import time
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -88,16 +89,16 @@ def exact(case):
     return np.exp(case.log_w) if case.error < 1e-8 else None
 
 
+def whole_call(cov, mean, level, rtol, seed=1000, workers=1):
+    """With the factorisation."""
+    return gx.exceedance(gx.GaussianVector(cov, mean), level, rtol=rtol, rng=seed, workers=workers)
+
+
 def our_run(cov, mean, case, seconds, seeds):
-    """Time and true error of whole calls, factorisation included, and their tolerance."""
-
-    def call(rtol, seed=1000):
-        return gx.exceedance(
-            gx.GaussianVector(cov, mean), case.level, rtol=rtol, rng=seed, workers=1
-        )
-
+    """Time and true error of whole calls, and their tolerance."""
+    call = partial(whole_call, cov, mean, case.level)
     rtol = tolerance_for(call, seconds)
-    return *over_seeds(lambda seed: call(rtol, seed), seeds, exact(case)), rtol
+    return *over_seeds(partial(call, rtol), seeds, exact(case)), rtol
 
 
 def geometric_mean(values):

@@ -1,5 +1,6 @@
 """gaussex beside SciPy, R's mvtnorm and OpenTURNS, at equal error."""
 
+import argparse
 import importlib.util
 import os
 import shutil
@@ -109,8 +110,17 @@ def python_run(peer, cov, mean, case, options):
     )
 
 
-def probabilities(options):
-    """Seconds and true error; in brackets, the peer's time × error² over ours."""
+def few(options):
+    """Few points. Seconds and true error; in brackets, the peer's time × error² over ours."""
+    compare(HOME, argparse.Namespace(**vars(options) | {"seeds": 3 * options.seeds}))
+
+
+def many(options):
+    """The same for many points."""
+    compare(TAIL, options)
+
+
+def compare(problems, options):
     peers = {
         "SciPy, `1 - cdf`": partial(python_run, one_minus_cdf),
         "SciPy, summed": partial(python_run, first_exceedances),
@@ -120,7 +130,7 @@ def probabilities(options):
     if importlib.util.find_spec("openturns"):
         peers["OpenTURNS"] = partial(python_run, subset_sampling)
     row("case", "gaussex", *peers, header=True)
-    for name, level in HOME + TAIL:
+    for name, level in problems:
         case, (cov, mean) = cases.known(name, level), cases.MATRICES[name]()
         seconds, error, _ = our_run(cov, mean, case, options.seconds, 2 * options.seeds)
         results = (run(cov, mean, case, options) for run in peers.values())
@@ -225,4 +235,4 @@ def picture(options):
 
 
 if __name__ == "__main__":
-    start(__doc__, [probabilities, thresholds, pvalues, picture], seconds=0.3, seeds=4, cap=2.5)
+    start(__doc__, [few, many, thresholds, pvalues, picture], seconds=0.3, seeds=4, cap=2.5)

@@ -6,42 +6,52 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import cases
 import numpy as np
 from baseline import BLOCK, Baseline, baseline_work
-from measure import geometric_mean, medians, our_run, row, start, timed, tolerance_for
+from measure import geometric_mean, medians, our_run, row, start, timed, tolerance_for, whole_call
 from scipy import stats
 
 import gaussex as gx
 
-NAMES = ["E100", "E1000", "AR200", "SE225", "EXP625"]
+CASES = list(itertools.product(["E100", "E1000", "AR200", "SE225", "EXP625"], (3, 5, 8)))
+CASES.remove(("E100", 8))  # the baseline has no variance there
 
 
 def default(options):
-    """The default estimator: the baseline's time × error² over ours, and two threads over one."""
-    row("model", "level", "method", "seconds", "true error", "× baseline", "2 threads", header=True)
-    ratios, gains = [], []
-    for name, level in itertools.product(NAMES, (3, 5, 8)):
-        if (name, level) == ("E100", 8):  # the baseline has no variance there
-            continue
-        cov, mean = cases.MATRICES[name]()
-        seconds, error, rtol = our_run(
-            cov, mean, cases.known(name, level), options.seconds, options.seeds
-        )
+    """The default estimator: the baseline's time × error² over ours."""
+    row("model", "level", "method", "seconds", "true error", "× baseline", header=True)
+    ratios = []
+    for name, level in CASES:
+        (cov, mean), case = cases.MATRICES[name](), cases.known(name, level)
+        seconds, error, rtol = our_run(cov, mean, case, options.seconds, options.seeds)
         ratios.append(baseline_work(cov, mean, level, 2 * options.seconds) / (seconds * error**2))
+        method = whole_call(cov, mean, level, rtol).diagnostics.method
+        row(name, level, method, seconds, f"{error:.1e}", ratios[-1])
+    row("geometric mean", "", "", "", "", geometric_mean(ratios))
 
-        def call(workers, cov=cov, mean=mean, level=level, rtol=rtol):
-            return gx.exceedance(
-                gx.GaussianVector(cov, mean), level, rtol=rtol, rng=0, workers=workers
-            )
 
-        one, two = medians([partial(call, 1), partial(call, 2)], 3)
-        gains.append(one / two)
-        row(name, level, call(2).diagnostics.method, seconds, f"{error:.1e}", ratios[-1], gains[-1])
-    row("geometric mean", "", "", "", "", geometric_mean(ratios), geometric_mean(gains))
+def products(workers):
+    a = np.ones((1000, 1000), np.float32)
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(lambda _: a @ a, range(12)))
+
+
+def threads(options):
+    """Two threads over one: the default estimator's whole calls, and bare matrix products."""
+    gains, ceilings = [], []
+    for name, level in CASES:
+        call = partial(whole_call, *cases.MATRICES[name](), level)
+        call = partial(call, tolerance_for(call, options.seconds))
+        times = medians([partial(f, workers=k) for f in (call, products) for k in (1, 2)], 4)
+        gains.append(times[0] / times[1])
+        ceilings.append(times[2] / times[3])
+    row("work", "geometric mean", "least", "most", header=True)
+    for name, ratios in (("gaussex, 14 cases", gains), ("matrix products", ceilings)):
+        row(name, geometric_mean(ratios), min(ratios), max(ratios))
 
 
 def finite(options):
@@ -124,7 +134,13 @@ def processes(options):
 
     call = partial(gx.exceedance, cases.model("EXP625"), 5, rng=0)
     rtol = tolerance_for(lambda rtol: call(rtol=rtol, workers=1), 10 * options.seconds)
-    cluster = partial(Client, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = partial(
+        Client,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
     row("workers", "1 process, s", "2 processes, s", "ratio", header=True)
     for name, pool in (("ProcessPoolExecutor", Metered), ("Dask", lambda k: cluster(n_workers=k))):
         times = []
@@ -137,11 +153,11 @@ def processes(options):
         if workers.sent:
             sent, back = np.array(workers.sent), np.median(workers.returned)
     print(
-        f"\nOf {len(sent)} tasks, each of one or more blocks, {(sent > 1e5).sum()} carried the "
+        f"\nOf {len(sent)} tasks, each of one or more blocks, {(sent > 1e6).sum()} carried the "
         f"model ({sent.max() / 1e6:.1f} MB). The median task sent {np.median(sent):.0f} bytes and "
         f"returned {back:.0f}."
     )
 
 
 if __name__ == "__main__":
-    start(__doc__, [default, finite, small, first, processes], seconds=1.0, seeds=16)
+    start(__doc__, [default, threads, finite, small, first, processes], seconds=1.0, seeds=16)

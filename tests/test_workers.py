@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -50,14 +51,14 @@ def test_executors_give_the_same_answer_and_stay_open(expected):
 
 def test_the_model_is_not_sent_with_every_task():
     class Counting(ProcessPoolExecutor):
-        def submit(self, function, token, payload, task):
-            carried.append(payload is not None)
-            return super().submit(function, token, payload, task)
+        def submit(self, function, *arguments):
+            carried.append(len(pickle.dumps(arguments)) > 1e6)
+            return super().submit(function, *arguments)
 
     with Counting(2, multiprocessing.get_context("spawn")) as pool:
         for _ in range(2):  # the first run waits for the processes to start
             carried = []
-            gx.exceedance(cases.model("EXP625"), 5, method="finite", n=200_000, workers=pool)
+            gx.exceedance(cases.model("EXP625"), 5, rtol=1e-3, workers=pool)
     assert len(carried) > 30 and sum(carried) <= 6
 
 

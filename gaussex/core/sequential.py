@@ -26,6 +26,10 @@ def chain_weights(
     n = len(weights_out)
     z = np.empty((rows.shape[1], _BATCH), rows.dtype)
     weight, chosen = np.empty(_BATCH, rows.dtype), np.empty(_BATCH, rows.dtype)
+    alike, log_mass = True, full(load(scales, 0), 0)  # alike draws share their first step's mass
+    past = mass = log_mass
+    for k in range(n):
+        alike &= (scales[k] == scales[0]) & (log_ratios[k] == log_ratios[0])
     for base in range(0, n, _BATCH):
         width = min(_BATCH, n - base)
         for chain in range(len(starts) - 1):
@@ -48,11 +52,13 @@ def chain_weights(
                         high = minimum(high, scale * bounds[row, 1] - known)
                     v = to_uniform(load(words, step * n + base + at) ^ shift, scale)
                     if step == 0:
-                        log_mass = log_tail(low)
-                        beyond = minimum(exp(log_tail(high) - log_mass), 1)
-                        inside = 1 - beyond
-                        store(weight, at, exp(log_mass + load(log_ratios, base + at)) * inside)
-                        store(z, at, log_quantile(log_mass + log(beyond + v * inside)))
+                        if at == 0 or not alike:
+                            log_mass = log_tail(low)
+                            past = minimum(exp(log_tail(high) - log_mass), 1)
+                            mass = exp(log_mass + load(log_ratios, base + at)) * (1 - past)
+                        store(weight, at, mass)
+                        if end < stop:
+                            store(z, at, log_quantile(log_mass + log(past + v * (1 - past))))
                     else:
                         beyond = tail(high)
                         inside = maximum((tail(low) if floored else full(low, 1)) - beyond, 0)

@@ -60,6 +60,7 @@ class ProblemEstimator(Estimator):
 
     def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
         self.problem, self.functional, self.dtype = problem, functional, dtype
+        self.source = problem.source
         self.log_bounds = problem.log_marginal, min(problem.log_union, 0.0)
         self.slack = rounding(dtype, problem)
         # A distortion as small as any factorisation leaves is rounding, not truncation.

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from concurrent import futures
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from gaussex.arrays import as_count, as_number
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
-from gaussex.runner.executors import Task, Threads, as_pool, usable_cores
 from gaussex.runner.progress import Progress
+from gaussex.runner.remote import Dask, Processes
 from gaussex.runner.tally import Patch, Tally, Weigher, block_size, merge, power_of_two
+from gaussex.runner.threads import Task, Threads, usable_cores
 
 _BUDGET = 60e9  # about a minute of one thread
 
@@ -33,6 +35,23 @@ def as_key(rng: Any) -> int:
         return int(np.random.default_rng(rng).integers(2**62))
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng must be a seed of 0 or more, or a Generator; got {rng!r}") from None
+
+
+def as_pool(workers: Any) -> Threads:
+    if workers is None or (isinstance(workers, int) and workers == -1):
+        return Threads(usable_cores())
+    if isinstance(workers, futures.Executor):
+        kind = Threads if isinstance(workers, futures.ThreadPoolExecutor) else Processes
+        return kind(getattr(workers, "_max_workers", None) or usable_cores(), workers)
+    if hasattr(workers, "scatter") and hasattr(workers, "nthreads"):
+        return Dask(max(sum(workers.nthreads().values()), 2), workers)
+    try:
+        return Threads(min(as_count(workers, "workers"), 256))
+    except TypeError:
+        raise TypeError(
+            "workers must be a number of threads, a concurrent.futures.Executor or a Dask Client, "
+            f"not {type(workers).__name__}"
+        ) from None
 
 
 class Run:

@@ -5,7 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from gaussex.core.threads import single_blas
 class Weigher(ABC):
     """What the runner needs of an estimator. It is pickled to reach other processes."""
 
+    source: Any = None  # its one large part, which other estimators of the model share
     quasi = False  # whether the draws of a unit are Sobol points
     power = 2.0  # dividing the error by k takes about k to this power times the draws
     cost: float  # of one draw
