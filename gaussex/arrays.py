@@ -62,6 +62,15 @@ def frozen(array: Any) -> Array:
     return copy
 
 
+def round_up(count: int, step: int) -> int:
+    return step * -(-count // step)
+
+
+def cropped(mask: Array) -> Array:
+    """The smallest box of a mask that holds all its true cells."""
+    return mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(mask))]
+
+
 def log_sum_exp(x: Array) -> float:
     """log Σ exp(x), at a tenth of the overhead of SciPy's."""
     top = float(x.max())

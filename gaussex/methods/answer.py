@@ -61,11 +61,11 @@ def allowance(rtol: float) -> float:
 def from_bounds(problem: Problem) -> Answer | None:
     """The probability, if the bounds meet, or if sampling could not narrow them."""
     least, most = problem.log_marginal, min(problem.log_union, 0.0)
+    if most - least > 1e-14 and least > TOO_FAR:
+        return None
     diagnostics = describe(problem, "exact")
     if least == -math.inf or least == 0:
         return Answer(least, bounds=(least, least), diagnostics=diagnostics)
-    if most - least > 1e-14 and least > TOO_FAR:
-        return None
     slack = math.log(problem.limits.size) * (least < TOO_FAR) + 1e-14 - 1e-15 * least
     return Answer(
         most, slack=slack, bounds=(least - slack, min(most + slack, 0)), diagnostics=diagnostics

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import Array
+from gaussex.arrays import Array, round_up
 from gaussex.core.crowding import crowding
 from gaussex.core.lanes import WIDTH
 from gaussex.models.event import Problem
@@ -32,7 +32,7 @@ class _Crowds:
         signs = self.problem.signs
         values = self.values.ravel()[picks] * signs[picks // self.problem.size]
         for sign, limits in zip(signs, self.limits[:, others]):
-            padded = np.full(WIDTH * -(-len(limits) // WIDTH), 1e9, np.float32)
+            padded = np.full(round_up(len(limits), WIDTH), 1e9, np.float32)
             padded[: len(limits)] = limits
             crowding(table, rows, (sign * values).astype(np.float32), padded, sizes)
 

@@ -77,9 +77,9 @@ def path_maker(problem: Problem, functional: Functional | None, dtype: Any) -> P
     return (Crude if problem.certain else Count)(problem, functional, dtype)
 
 
-def probe(problem: Problem, functional: Functional | None) -> None:
+def probe(problem: Problem, functional: Functional) -> None:
     """Show a functional some exceeding paths, before estimators rely on its shape."""
-    if functional is not None and not hasattr(functional, "parts"):
+    if not hasattr(functional, "parts"):
         paths, _ = path_maker(problem, None, np.float64).weighted_paths(Block(0, 0, 1, 0, 16))
         rows = 15 if problem.size == 16 else 16  # so that a result per point cannot pass
         functional.probe(problem.values(paths[:rows]), problem.support.sites.points)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, as_count, as_real, frozen
+from gaussex.arrays import Array, as_count, as_real, cropped, frozen
 from gaussex.errors import require_memory
 from gaussex.models.frozen import Frozen
 from gaussex.models.kernel import as_points
@@ -34,8 +34,7 @@ class Sites:
             return Sites(self.points[kept])
         mask = self.mask.copy()
         mask[self.mask] = kept
-        bounds = tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(mask))
-        return Sites(self.points[kept], None, mask[bounds], self.spacing)
+        return Sites(self.points[kept], None, cropped(mask), self.spacing)
 
     def read(self, value: Any, name: str, finite: bool = True) -> Array:
         """One float for each point, from a number, an array or a callable of the points."""

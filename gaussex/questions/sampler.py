@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, as_count, as_number
+from gaussex.arrays import Array, as_count, as_number, round_up
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
@@ -105,7 +105,7 @@ class Sampler(Frozen):
             for start in range(0, n, size):
                 used = min(size, n - start)
                 paths, weights = maker.weighted_paths(
-                    Block(key, 0, 1, start, WIDTH * -(-used // WIDTH))
+                    Block(key, 0, 1, start, round_up(used, WIDTH))
                 )
                 maker.problem.values(paths, np.asarray(out[start : start + used]))
                 log_weights[start : start + used] = np.log(weights[:used]) + maker.log_scale

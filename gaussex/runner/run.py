@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from gaussex.arrays import as_count, as_number
+from gaussex.arrays import as_count, as_number, round_up
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
 from gaussex.runner.progress import Progress
@@ -147,7 +147,7 @@ class Run:
         each = (
             min(power_of_two(n / units), 2**30) if n >= 32 * WIDTH else max(n // min(units, 32), 1)
         )
-        patch = Patch(self.key, 0, -(-n // each), 0, WIDTH * -(-each // WIDTH), (each, n))
+        patch = Patch(self.key, 0, -(-n // each), 0, round_up(each, WIDTH), (each, n))
         return self._measure(weighers, list(range(len(weighers))), patch, 0)
 
     def _measure(

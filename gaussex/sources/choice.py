@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussex.arrays import Array
+from gaussex.arrays import Array, cropped
 from gaussex.core.threads import interruptibly
 from gaussex.errors import TooLarge, memory
 from gaussex.sources.base import Source
@@ -102,7 +102,7 @@ def _low_rank(cov: Covariances, matrix: Array | None, most: int, needed: float) 
 
 def _circulant(cov: Covariances, most_cells: float) -> Source | None:
     assert cov.lags is not None and cov.mask is not None
-    mask = cov.mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(cov.mask))]
+    mask = cropped(cov.mask)
     # On a larger torus a dense draw is cheaper, and for few points so is its factorisation.
     size = len(cov.sd)
     most = min(most_cells, memory() / BYTES_PER_CELL, size**2 / (600 if size <= 6000 else 100))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, aligned_empty
+from gaussex.arrays import Array, aligned_empty, round_up
 from gaussex.core.arrange import to_rows
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
@@ -80,7 +80,7 @@ class Factor(Source):
         if self.size < _TALL or len(points) > 4 * WIDTH:
             columns = factor[points] @ factor.T
         else:
-            padded = np.resize(points, WIDTH * -(-len(points) // WIDTH))
+            padded = np.resize(points, round_up(len(points), WIDTH))
             columns = np.empty((len(padded), self.size), dtype)
             to_rows(_tile_product(factor, np.ascontiguousarray(factor[padded].T)), columns)
         columns[np.arange(len(points)), points] = 1
