@@ -6,7 +6,9 @@ if __name__ == "coverage":  # Numba looks for the package of that name, and find
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import families
 import numpy as np
+import questions
 import trials
 from measure import row, start
 
@@ -49,5 +51,18 @@ def statistics(options):
     table(trials.NON_GAUSSIAN, options.seeds)
 
 
+def random(options):
+    """Random models, each asked one of five questions. --first moves on to new ones."""
+    row("family", "models", "95% holds", "outside 99.99%", "not converged", "median s", header=True)
+    seeds = range(options.first, options.first + options.models)
+    with ProcessPoolExecutor(2) as pool:
+        for name, family in families.ALL.items():
+            verdicts = np.array(list(pool.map(questions.judge, [family] * len(seeds), seeds)))
+            holds, outside, converged, seconds = verdicts.T
+            missed = int((1 - converged).sum())
+            row(name, len(seeds), f"{holds.mean():.1%}", outside.sum(), missed, np.median(seconds))
+
+
 if __name__ == "__main__":
-    start(__doc__, [finite, continuous, thresholds, statistics], seeds=1000)
+    parts = [random, finite, continuous, thresholds, statistics]
+    start(__doc__, parts, seeds=1000, models=120, first=0)

@@ -8,11 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+GOLDEN = 0.6180339887  # steps of this fraction spread evenly, and fall in step with no grid
 
 
-def as_real(value: Any, name: str, *, finite: bool = True) -> Array:
-    """Return a float64 array, which may share memory with the input, with no NaN."""
-    if np.ma.is_masked(value):
+def _is_masked(value: Any) -> bool:
+    """Whether an array, or any row of a nested list, has a masked entry."""
+    if isinstance(value, list | tuple):
+        nested = (list, tuple, np.ma.MaskedArray)
+        return any(_is_masked(part) for part in value if isinstance(part, nested))
+    return bool(np.ma.is_masked(value))
+
+
+def as_real(value: Any, name: str, *, finite: bool = True, nan: bool = False) -> Array:
+    """Return a float64 array, which may share memory with the input, by default with no NaN."""
+    if _is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     try:
         array = np.asarray(value)
@@ -26,16 +35,19 @@ def as_real(value: Any, name: str, *, finite: bool = True) -> Array:
             f"{type(value).__name__}"
         ) from None
     if not np.isfinite(array).all():
-        if np.isnan(array).any():
-            raise ValueError(f"{name} contains NaN")
-        if finite:
+        if not nan and np.isnan(array).any():
+            place = ", ".join(map(str, np.unravel_index(np.isnan(array).argmax(), array.shape)))
+            raise ValueError(f"{name} contains NaN" + f" at position {place}" * bool(place))
+        if finite and np.isinf(array).any():
             raise ValueError(f"{name} contains an infinite value; it must be finite")
     return array
 
 
 def as_number(value: Any, name: str, above: float = -math.inf, below: float = math.inf) -> float:
     """Return a float that lies strictly between the bounds."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if _is_masked(value):
+        raise ValueError(f"{name} is masked")
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
@@ -53,6 +65,12 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if number != int(number) or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value}")
     return int(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
+    return bool(value)
 
 
 def frozen(array: Any) -> Array:

@@ -1,11 +1,7 @@
-"""Warnings and errors, and the check that comes before a large allocation."""
+"""Warnings and errors."""
 
-import contextlib
-import functools
-import os
+import inspect
 import warnings
-from pathlib import Path
-from sys import _getframe
 
 
 class AccuracyWarning(UserWarning):
@@ -25,29 +21,9 @@ class TooLarge(ValueError, MemoryError):
     """A request that would not fit. Callers may catch it as bad input or as lack of memory."""
 
 
-def warn(message: str) -> None:
-    """Raise an `AccuracyWarning` at the user's line."""
-    frame, level = _getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gaussex."):
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Raise a warning at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("gaussex."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
-
-
-@functools.cache
-def memory() -> float:
-    """The bytes that one request may take: most of the machine's or the container's memory."""
-    sizes = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return 0.75 * min(sizes, default=16e9)
-
-
-def require_memory(size: float, what: str, instead: str) -> None:
-    if size > memory():
-        raise TooLarge(
-            f"{what} needs {size / 1e9:,.1f} GB of memory, and {memory() / 1e9:,.1f} GB can be "
-            f"used here. {instead}"
-        )
+    warnings.warn(message, category, stacklevel=level)

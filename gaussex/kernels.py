@@ -25,6 +25,8 @@ __all__ = [
     "SquaredExponential",
 ]
 
+_MOST_ROUNDING = 1e-7  # in a Spectrum's correlations: more would pass for roughness
+
 
 def _per_axis(value: Any, name: str, positive: bool = True) -> Array:
     array = as_real(value, name)
@@ -51,7 +53,7 @@ def _up_to(value: Any, name: str, most: float) -> float:
 class _Radial(Kernel):
     length_scale: Array
     variance: float
-    _stationary = True
+    _stationary = _one_scale = True
 
     def __init__(self, length_scale: Any, variance: float = 1) -> None:
         self.length_scale = _per_axis(length_scale, "length_scale")
@@ -333,6 +335,18 @@ class Spectrum(Kernel):
             raise ValueError(f"density has shape {self.density.shape}; frequency_hz has {f.shape}")
         if self.density.min() < 0 or not self.density.any():
             raise ValueError("density must be positive somewhere, and negative nowhere")
+        # The covariance is a sum of terms that cancel, the more so the narrower a peak is.
+        terms = np.abs(self._bends) @ f**2 + np.abs(self.density * f)[[0, -1]].sum()
+        if not terms * np.finfo(float).eps < _MOST_ROUNDING * np.trapezoid(self.density, f):
+            raise ValueError(
+                "density is too narrow beside frequency_hz for its covariance to be computed. "
+                "For a single frequency f, use Cosine(2 * pi * f)."
+            )
+
+    @property
+    def _bends(self) -> Array:
+        """The change of the density's slope at each frequency."""
+        return np.diff(np.diff(self.density) / np.diff(self.frequency_hz), prepend=0, append=0)
 
     def _check_dimension(self, dimension: int) -> None:
         if dimension != 1:
@@ -344,7 +358,7 @@ class Spectrum(Kernel):
         # Integrating by parts twice leaves the two ends, and each change of slope.
         total = density[-1] * f[-1] * np.sinc(2 * f[-1] * lags)
         total -= density[0] * f[0] * np.sinc(2 * f[0] * lags)
-        bends = np.diff(np.diff(density) / np.diff(f), prepend=0, append=0)
+        bends = self._bends
         angles = np.pi * np.maximum(lags, 1e-100)
         for knot, bend in zip(f[bends != 0], bends[bends != 0]):
             total += bend / 2 * (np.sin(knot * angles) / angles) ** 2

@@ -18,13 +18,18 @@ def _critical_values(confidence: float, dof: float) -> tuple[float, float]:
     return float(two_sided), max(float(one_sided), 0.0)
 
 
-def random_reach(confidence: float, dof: float, error: Any, slack: Any) -> Any:
+def random_reach(confidence: float, dof: Any, error: Any, slack: Any) -> Any:
     """What an interval adds for random error, beyond a slack for systematic error on each side.
 
     The systematic error has one sign only, so a slack of one standard error or more leaves room
     to miss on one side only.
     """
-    two_sided, one_sided = _critical_values(confidence, dof)
+    if np.ndim(dof):
+        distinct, where = np.unique(dof, return_inverse=True)
+        table = np.array([_critical_values(confidence, each) for each in distinct])
+        two_sided, one_sided = table.T[:, where.reshape(np.shape(dof))]
+    else:
+        two_sided, one_sided = _critical_values(confidence, dof)
     return two_sided * error - (two_sided - one_sided) * np.minimum(slack, error)
 
 
@@ -149,7 +154,7 @@ class Estimate:
     diagnostics: Diagnostics
     _span: tuple[Any, Any]  # where the truth lies, but for the random error
     _bounds: tuple[Any, Any]  # where it certainly lies
-    _dof: float
+    _dof: Any
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Any, Any]:
         """An interval for the truth that allows for the random error and for the bias.

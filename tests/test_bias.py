@@ -9,6 +9,7 @@ from truth import equal
 
 import gaussex as gx
 from gaussex.methods.candidates import candidates
+from gaussex.methods.chances import chances_of
 from gaussex.methods.count import Count
 from gaussex.methods.crude import Crude, QuasiCrude
 from gaussex.methods.line import Line
@@ -30,7 +31,8 @@ def unit_means(estimator, units=256, length=128):
 
 
 def line(problem, dtype, undershoot=3.0):
-    return Line(problem, None, dtype, np.exp(problem.log_tails / 2), undershoot, 1, 0.01)
+    odd = chances_of(problem)._replace(picks=np.exp(problem.log_tails / 2))
+    return Line(problem, None, dtype, odd, undershoot, 1, 0.01)
 
 
 def sequential(problem, dtype, complement=False):

@@ -5,6 +5,7 @@ import dataclasses
 import graphlib
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -17,8 +18,8 @@ import gaussex as gx
 
 PACKAGE = Path(gx.__file__).parent
 LAYERS = [
-    "arrays errors report", "results", "core", "sources", "models kernels", "runner", "methods",
-    "questions theory loops plot", "__init__",
+    "arrays errors machine report", "results", "core", "sources", "models kernels", "runner",
+    "methods", "questions theory loops plot", "__init__",
 ]  # fmt: skip
 
 
@@ -60,8 +61,27 @@ def interface():
     return [line for pair in [*public_objects(), *returned] for line in described(*pair)]
 
 
+def parts(line):
+    """A line's name, and its arguments or fields."""
+    name, *rest = re.split(r"\(|: ", line, maxsplit=1)
+    return name, re.split(r",? ", "".join(rest).removesuffix(")"))
+
+
 def test_names_and_signatures_are_pinned():
-    assert interface() == (Path(__file__).parent / "interface.txt").read_text().splitlines()
+    """A released line stays for good. A newer one may add optional arguments or fields to it."""
+    pinned, current = (
+        (Path(__file__).parent / "interface.txt").read_text().splitlines(),
+        interface(),
+    )
+    assert not set(current) - set(pinned)
+    now = {parts(line)[0]: parts(line)[1] for line in current}
+    for name, old in map(parts, pinned):
+        new = now[name]
+        assert [part for part in new if part in old] == old, name
+        if "=" in "".join(new):
+            positional = old[: old.index("*")] if "*" in old else old
+            assert new[: len(positional)] == positional, name
+            assert all("=" in part or part == "*" for part in new if part not in old), name
     assert [name for name in dir(gx) if name[0] != "_"] == sorted(gx.__all__)
 
 
@@ -114,6 +134,14 @@ def test_it_runs_with_nowhere_to_write_and_imports_nothing_optional(tmp_path):
     assert result.stdout.split() == [str(tmp_path / "gaussex" / "__init__.py"), "True"], (
         result.stderr
     )
+
+
+def test_without_the_compiler_it_imports_and_says_why_it_cannot_sample(tmp_path):
+    code = "import gaussex as gx; print(gx.exceedance([[1]], 0).value)"
+    code += "; gx.exceedance([[1, 0], [0, 1]], 3)"
+    result = python(code, tmp_path, NUMBA_DISABLE_JIT="1")
+    assert float(result.stdout) == pytest.approx(0.5)
+    assert "cannot sample with NUMBA_DISABLE_JIT" in result.stderr
 
 
 def test_an_unbuilt_checkout_says_how_to_build(tmp_path):

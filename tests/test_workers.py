@@ -15,6 +15,7 @@ import pytest
 import threadpoolctl
 
 import gaussex as gx
+from gaussex import machine
 
 
 def answers(workers):
@@ -112,6 +113,50 @@ def test_concurrent_and_forked_calls_leave_blas_as_it_was():
         with pytest.raises(ZeroDivisionError):
             gx.exceedance(np.eye(30), 3, progress=lambda *_: 1 / 0)
         assert blas_threads() == before
+
+
+def test_another_thread_can_still_limit_blas():
+    def limited():
+        with threadpoolctl.threadpool_limits(1):
+            return blas_threads(), one_answer(0)
+
+    controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    for library in controller.lib_controllers:
+        getattr(library, "clear_controlling_thread", int)()
+    before, alone = blas_threads(), one_answer(0)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == ([1] * len(before), alone)
+    assert blas_threads() == before
+
+
+def test_limits_come_from_the_environment_and_nested_groups(monkeypatch, tmp_path):
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    for name, text in {
+        "own": "0::/job/step",
+        "job/cpu.max": "100000 100000",
+        "job/memory.max": "1000000000",
+        "job/step/cpu.max": "max 100000",
+    }.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+    assert (machine._cpu_quota.__wrapped__(), machine.memory.__wrapped__()) == (1, 0.75e9)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert machine.usable_cores() == 1
+
+
+def test_an_adaptive_cluster_with_no_workers_yet():
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    scheduler = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, **local, scheduler_kwargs=scheduler) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
+        p, q = (gx.exceedance(np.eye(30), 3, rng=0, workers=each) for each in (client, 1))
+    assert p.value == q.value
 
 
 INTERRUPTED = """

@@ -1,6 +1,7 @@
 """The one way in which loops are compiled: on first use, without the GIL, cached if possible."""
 
 import contextlib
+import functools
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +14,26 @@ import numba
 _DIGEST = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def _refusal(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def refuse(*_: object) -> None:
+        raise RuntimeError(
+            "gaussex cannot sample with NUMBA_DISABLE_JIT set: its loops are vector instructions "
+            "that exist only once compiled. Unset that variable."
+        )
+
+    return refuse
+
+
+def plain_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a loop that uses no lanes, and so can also run as Python."""
+    return jit(function, interpretable=True)
+
+
+def jit(function: Callable[..., Any], interpretable: bool = False) -> Callable[..., Any]:
     """Compile a loop that Python or another loop calls."""
+    if numba.config.DISABLE_JIT:
+        return function if interpretable else _refusal(function)
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_DIGEST:08x}"
     compiled = numba.njit(nogil=True, error_model="numpy")(function)

@@ -1,10 +1,10 @@
 """The paper's loops, on one path at a time and on blocks of paths (n, M)."""
 
 from gaussex.arrays import Array
-from gaussex.core.jit import jit
+from gaussex.core.jit import plain_jit
 
 
-@jit
+@plain_jit
 def tilt(path: Array, column: Array, point: int, value: float) -> None:
     """Turn an unconditional draw, in place, into a draw given its value at one point.
 
@@ -40,7 +40,7 @@ def tilt(path: Array, column: Array, point: int, value: float) -> None:
     path[point] = value
 
 
-@jit
+@plain_jit
 def count(path: Array, levels: Array, sign: int = 1) -> int:
     """Count the points at which ``sign * path > levels``.
 
@@ -73,7 +73,7 @@ def count(path: Array, levels: Array, sign: int = 1) -> int:
     return total
 
 
-@jit
+@plain_jit
 def ratio(counts: Array, union_bound: float, weights_out: Array) -> None:
     """Write the weights of Algorithm 5.3: the union bound over each path's count.
 
@@ -99,14 +99,14 @@ def ratio(counts: Array, union_bound: float, weights_out: Array) -> None:
         weights_out[k] = union_bound / counts[k] if counts[k] > 0 else 0.0
 
 
-@jit
+@plain_jit
 def tilt_block(paths: Array, table: Array, rows: Array, points: Array, values: Array) -> None:
     """Tilt path k at points[k], whose column is table[rows[k]]."""
     for k in range(len(paths)):
         tilt(paths[k], table[rows[k]], points[k], values[k])
 
 
-@jit
+@plain_jit
 def count_block(paths: Array, limits: Array, signs: Array, counts_out: Array) -> None:
     """Count each path's exceedances of limits (sides, M)."""
     for k in range(len(paths)):
@@ -116,7 +116,7 @@ def count_block(paths: Array, limits: Array, signs: Array, counts_out: Array) ->
         counts_out[k] = total
 
 
-@jit
+@plain_jit
 def rescale_block(paths: Array, mean: Array, sd: Array, values_out: Array) -> None:
     """values_out = mean + sd * paths, for as many paths as it has rows."""
     for k in range(len(values_out)):

@@ -15,26 +15,41 @@ import threadpoolctl
 T = TypeVar("T")
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """Set a BLAS's threads, and leave the right to set them with whoever had it.
+
+    Since 3.8, threadpoolctl gives that right to the first thread that uses it, and ignores the
+    others. Its lower-level setter neither takes the right nor needs it.
+    """
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def _is_per_thread(library: Any) -> bool:
+    return bool(
+        library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    )
+
+
 class _SingleBlas:
-    """The limit is process-wide, so the first caller in sets it and the last one out lifts it."""
+    """Each caller sets the limit. The last one out, of the process or of a thread, lifts it."""
 
     def __init__(self) -> None:
         self._libraries: list[Any] | None = None
-        self._saved: list[tuple[Any, int]] = []
+        self._saved: dict[tuple[Any, int | None], int] = {}  # by library, and thread if it matters
         self._entries: list[int] = []
         self._lock = threading.Lock()
 
     def __enter__(self) -> None:
+        thread = threading.get_ident()
         with self._lock:
             if self._libraries is None:
                 controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
                 self._libraries = controller.lib_controllers
-            if not self._entries:
-                counts = [(library, library.get_num_threads()) for library in self._libraries]
-                self._saved = [pair for pair in counts if pair[1] != 1]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
-            self._entries.append(threading.get_ident())
+            for library in self._libraries:
+                if (count := library.get_num_threads()) != 1:
+                    self._saved[library, thread if _is_per_thread(library) else None] = count
+                    _set_threads(library, 1)
+            self._entries.append(thread)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
@@ -42,9 +57,12 @@ class _SingleBlas:
             self._lift_if_idle()
 
     def _lift_if_idle(self) -> None:
-        while self._saved and not self._entries:
-            library, count = self._saved.pop()
-            library.set_num_threads(count)
+        thread = threading.get_ident()
+        for library, owner in list(self._saved):
+            if not self._entries if owner is None else owner == thread not in self._entries:
+                count = self._saved.pop((library, owner))
+                if library.get_num_threads() == 1:  # else someone has set a new limit meanwhile
+                    _set_threads(library, count)
 
     def after_fork(self) -> None:
         """Forget the callers that live only in the parent."""

@@ -22,10 +22,11 @@ class Answer:
     slack: Any = 0.0  # further systematic error, of either sign
     scale: Any = 1.0  # what the tolerance is relative to
     bounds: tuple[Any, Any] = (-math.inf, math.inf)
-    dof: float = 1e9
+    dof: Any = 1e9
     n: int = 0
     diagnostics: Any = None
     is_log: bool = True
+    log_w: float | None = None  # the event's chance on the finest lattice, whatever the value is
 
     def systematic(self) -> Any:
         return abs(self.bias) + self.slack

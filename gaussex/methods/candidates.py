@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gaussex.methods.chances import chances_of
-from gaussex.methods.count import Count
+from gaussex.methods.count import Count, HeavyCount
 from gaussex.methods.crude import QuasiCrude
 from gaussex.methods.estimator import Estimator, working_type
 from gaussex.methods.functionals import Functional
@@ -37,15 +37,23 @@ def candidates(
         return Sequential(problem, working_type(problem, None, fine), kept, dropped, complement)
 
     likely = problem.log_marginal > -1
-    if size <= _FEW:
-        yield sequential(likely)
-    chances, clusters = chances_of(problem)
-    common = clusters > 1.2 or problem.log_marginal > -0.7
+    # Near w = 1, only a product knows 1 - w to the many digits that a tight tolerance asks.
+    tight = size <= _ONE_CHAIN and precision < 1e-3 and problem.log_union > 1
+    if size <= _FEW or tight:
+        yield sequential(likely or tight)
+    chances = chances_of(problem, by_sd=functional is not None)
+    clusters, single = chances.clusters, float(chances.shares.sum())
+    # Plain draws cannot be trusted to meet the rare paths that have huge values.
+    heavy = functional is not None and (problem.law.heavy or bool(problem.lopsided.any()))
+    if heavy and not (fast and problem.level > -3):
+        yield HeavyCount(problem, functional, np.float64)
+        return
+    common = (clusters > 1.2 or problem.log_marginal > -0.7) and not heavy
     if common:
         yield QuasiCrude(problem, functional, dtype)
-    if fast and clusters < 5 and problem.level > -3:
+    if fast and (clusters < 5 or heavy) and problem.level > -3:
         # Wide weights suit points that exceed in crowds, and narrow ones keep windows cheap.
-        first = 4.0 if chances.sum() < 0.15 else 3.0 if problem.source.quasi else 2.0
+        first = 4.0 if single < 0.15 else 3.0 if problem.source.quasi else 2.0
         rivals = (first, 3), (first, 1 / 3), (first / 1.5, 1), (first * 1.5, 1)
         seen = set()
         for undershoot, effort in ((first, 1), *rivals):
@@ -53,13 +61,15 @@ def candidates(
             if (undershoot, line.tilts) not in seen:
                 seen.add((undershoot, line.tilts))
                 yield line
+    if heavy:
+        return
     if not fast and functional is None and problem.lattices == 1 and problem.sharpness < 1e3:
         # The window is that of a Gaussian with the same tail, made safer by a stricter tolerance.
         level = math.sqrt(-2 * problem.log_marginal)
         window, bias = problem.source.window(level, precision / 200, np.float64)
         if window is not None:
             yield WindowedCount(problem, window, 4 * bias)
-    if not fast or chances.sum() > 0.5:
+    if not fast or single > 0.5:
         yield Count(problem, functional, dtype)
     if clusters > 0.1 and not common:
         yield QuasiCrude(problem, functional, dtype)

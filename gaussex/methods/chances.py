@@ -1,18 +1,31 @@
 """Where tilts are best spent: a point's tail, over the size of the crowd that it exceeds in."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import Array, round_up
+from gaussex.arrays import GOLDEN, Array, round_up
 from gaussex.core.crowding import crowding
 from gaussex.core.lanes import WIDTH
 from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
-_GOLDEN = 0.6180339887
-_MOST_WITNESSES = 1600
+_MOST_WITNESSES = 1600  # more columns than this cost about what the run will
+_WITNESSES_PER_CROWD = 64  # enough to size a typical crowd to about 12%
+_ENOUGH_WITNESSES = 8  # fewer in a point's crowd give no fair idea of its size
+_MOST_LONERS = 256  # points without a witness whose crowds are sized one by one
+_PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
+
+
+class Chances(NamedTuple):
+    """A guess at where the probability lies, and how wrong it could be."""
+
+    shares: Array  # (sides, M): each point's likely part of w, over the union bound
+    picks: Array  # (sides, M): in proportion to these, points are picked
+    clusters: float  # the expected number
+    surprise: float  # how far from the mean, in means, a point's weight may lie unforeseen
 
 
 class _Crowds:
@@ -43,29 +56,52 @@ class _Crowds:
         self._add(table, rows, picks, slice(None), sizes)
         return np.maximum(sizes, 1)
 
-    def witnessed(self, picks: Array, count: int) -> Array:
-        """The same from an even sample of the points, whose columns alone are needed."""
-        size, sizes = self.problem.size, np.zeros(len(picks))
-        witnesses = (np.arange(count) * _GOLDEN % 1 * size).astype(int)
+    def witnessed(self, picks: Array, tails: Array, count: int) -> tuple[Array, float]:
+        """The same from an even sample of the points, whose columns alone are needed.
+
+        Also returns the largest crowd that was assumed with no witness to it.
+        """
+        size, seen = self.problem.size, np.zeros(len(picks))
+        witnesses = (np.arange(count) * GOLDEN % 1 * size).astype(int)
         step = WIDTH * max(2**20 // size, 1)
         for part in np.split(witnesses, range(step, count, step)):
             table, rows = self.problem.source.columns(part, np.float32)
-            self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, sizes)
-        return np.maximum(sizes, 8) * (size / count)  # too few witnesses prove no small crowd
+            self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, seen)
+        sizes = np.maximum(seen, _ENOUGH_WITNESSES) * (size / count)
+        matters = tails[picks] > 1e-6 * tails.max()
+        loners = np.flatnonzero((seen < _ENOUGH_WITNESSES / 4) & matters)
+        loners = loners[np.argsort(-tails[loners], kind="stable")]
+        sized = loners[:_MOST_LONERS]
+        for part in np.split(sized, range(step, len(sized), step)) if len(sized) else ():
+            sizes[part] = self.of(part)
+        return sizes, float(sizes[loners[_MOST_LONERS:]].max(initial=1))
 
 
-def chances_of(problem: Problem) -> tuple[Array, float]:
-    """Each point's likely share of w (sides, M), and the expected number of clusters."""
+def chances_of(problem: Problem, by_sd: bool = False) -> Chances:
+    """If by_sd, half the picks go where a large sd makes the overshoot large."""
     tails, crowds = np.exp(problem.log_tails - problem.log_union), _Crowds(problem)
-    picks = np.arange(problem.size if problem.symmetric else tails.size)
+    points, unproven = np.arange(problem.size if problem.symmetric else tails.size), 1.0
     if problem.source.correlation is not None:
-        tails = tails / crowds.of(picks).reshape(-1, problem.size)
+        sizes = crowds.of(points)
     else:
         cumulative = np.cumsum(tails)
         typical = crowds.of(np.searchsorted(cumulative, (np.arange(5) + 0.43) / 5 * cumulative[-1]))
-        count = int(64 * problem.size / np.median(typical))
+        count = int(_WITNESSES_PER_CROWD * problem.size / np.median(typical))
         if count <= min(_MOST_WITNESSES, problem.size / 2):
-            tails = tails / crowds.witnessed(picks, count).reshape(-1, problem.size)
+            sizes, unproven = crowds.witnessed(points, tails.ravel(), count)
         else:
-            tails = tails * np.mean(1 / typical)
-    return tails, float(tails.sum()) * math.exp(problem.log_union)
+            sizes = np.full(len(points), 1 / np.mean(1 / typical))
+            unproven = sizes[0]
+    # On a lattice, no point lacks neighbours: a corner's crowd is the least.
+    unproven = min(unproven, 8.0) if problem.lattices > 1 else unproven
+    sizes = sizes.reshape(-1, problem.size)
+    shares = tails / sizes
+    total = float(shares.sum())
+    picks = (1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE * total * tails
+    if by_sd:
+        weighted = picks * (problem.sd / problem.sd.max())
+        picks = (picks + weighted * (total / max(weighted.sum(), 1e-300))) / 2
+    # A crowd's size is a guess at the weights, which is off most where the crowds differ most.
+    live = sizes[(tails > 1e-3 * tails.max())[: len(sizes)]]
+    surprise = max(1 - float(live.min() / live.max()), unproven - 1)
+    return Chances(shares, picks, total * math.exp(problem.log_union), surprise)

@@ -50,9 +50,9 @@ class Count(PathEstimator):
         self.cumulative = np.cumsum(np.exp(self.log_tails - self.log_scale))
         self.cost += problem.law.draw_cost + problem.source.column_cost + 100
 
-    def pick(self, block: Block) -> tuple[Array, Array]:
-        """The point and the value of each tilt."""
-        problem, uniforms = self.problem, block.uniforms(Stream.TILT, 2)
+    def pick(self, uniforms: Array) -> tuple[Array, Array]:
+        """The point and the value of each tilt, from uniforms (2, n)."""
+        problem = self.problem
         # 1. Pick a point in proportion to its tail.
         picks = np.searchsorted(self.cumulative, uniforms[0] * self.cumulative[-1])
         sides, points = np.divmod(picks, problem.size)
@@ -60,16 +60,41 @@ class Count(PathEstimator):
         limits, signs = self.lowered.ravel()[picks], problem.signs[sides]
         return points, beyond(problem.law, limits, self.log_tails[picks], signs, uniforms[1])
 
-    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
-        problem, (points, values) = self.problem, self.pick(block)
-        # 3. Draw the other points given that value.
+    def _given(self, block: Block, points: Array, values: Array) -> Array:
+        problem = self.problem
         tilts = Tilts(*problem.source.columns(points, self.dtype), points)
         paths = problem.law.tilted(functools.partial(self._copy, block), block, tilts, values)
         paths[np.arange(block.n), points] = values
+        return paths
+
+    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+        points, values = self.pick(block.uniforms(Stream.TILT, 2))
+        # 3. Draw the other points given that value.
+        paths = self._given(block, points, values)
         # 4. Weigh by the sum of the tails, which is the scale, over the number that exceed.
         weights = np.empty(block.n)
         ratio(self.counts(paths, self.lowered), 1.0, weights)
         return paths, weights
+
+
+class HeavyCount(Count):
+    """For a functional of a statistic with a power tail, whose weighted values it keeps bounded.
+
+    A tilt's value is drawn with a heavier tail, and each path is shared among the points that
+    exceed in proportion to their values, not equally.
+    """
+
+    name, tames_tails = "finite", True
+
+    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+        problem, uniforms = self.problem, block.uniforms(Stream.TILT, 2)
+        power = 1 / (1 - 1 / max(problem.law.tail_index, 2))
+        points, values = self.pick(np.array([uniforms[0], uniforms[1] ** power]))
+        paths = self._given(block, points, values)
+        exceeds = (problem.signs[:, None] * paths[:, None] > self.lowered).any(axis=1)
+        sizes = (1 + np.abs(paths)) * exceeds
+        share = (1 + np.abs(values)) / sizes.sum(axis=1)
+        return paths, power * uniforms[1] ** (power - 1) * share
 
 
 def path_maker(problem: Problem, functional: Functional | None, dtype: Any) -> PathEstimator:

@@ -12,14 +12,23 @@ from gaussex.methods.scale import Scale, cloglog, from_cloglog, log_slope
 from gaussex.models.event import TOO_FAR, Event
 from gaussex.runner.run import Run
 
-_FIRST_NODES, _MOST_NODES, _TABLE, _LOOSE = 7, 60, 1024, 0.05
-_SATURATED = -0.03  # a log w so near 0 that y is mostly noise
+_FIRST_NODES, _MOST_NODES, _TABLE, _LOOSE = 7, 150, 1024, 0.05
+_SATURATED = -0.02  # a log w so near 0 that y is mostly noise
+_MOST_TAILS = 2e5  # levels times distinct marginals: beyond it, like marginals are merged
+_TURN_WEIGHT = 1.0  # a change of leader, a turn of π/2, gets as many nodes as this much of `place`
+_MOST_TURN = 0.35  # between two nodes, if the gap is to be interpolated
+# A cubic's error, over its difference from a quartic: on a smooth curve, and beside a kink.
+_SMOOTH, _KINKED = 2.5, 12.0
+_PASS_SHARE = 0.7  # of the work left, for one set of nodes
 
 
 def _lagrange(nodes: Array, at: Array, order: int) -> tuple[Array, Array]:
-    """For each place, which of the nearest nodes a polynomial goes through, and their weights."""
-    order = min(order, len(nodes))
-    first = np.clip(np.searchsorted(nodes, at) - (order + 1) // 2, 0, len(nodes) - order)
+    """For each place, which of the nearest nodes a polynomial goes through, and their weights.
+
+    An odd order leans to the left, or if negative to the right.
+    """
+    left, order = (abs(order) + (order > 0)) // 2, min(abs(order), len(nodes))
+    first = np.clip(np.searchsorted(nodes, at) - left, 0, len(nodes) - order)
     used = first + np.arange(order)[:, None]
     weights, places = np.ones(used.shape), nodes[used]
     for i, j in zip(*np.nonzero(1 - np.eye(order))):
@@ -31,7 +40,7 @@ class _Curve:
     """On increasing levels. Rows of `table` are log w, its error, its bias and its slack."""
 
     def __init__(self, event: Event, levels: Array, run: Run) -> None:
-        scale, size = Scale(event, most=100), len(levels)
+        scale, size = Scale(event, most=max(_MOST_TAILS / len(levels), 100)), len(levels)
         logs = scale.log_points(levels) if len(scale.sd) else np.full((size, 1), -np.inf)
         self.least = np.where(levels < scale.floor, 0, logs.max(axis=1))
         union = scale.total(logs) if scale.complete else np.zeros(size)
@@ -41,6 +50,14 @@ class _Curve:
         self.place = np.arcsinh(-special.ndtri_exp(self.least) / 4)
         self.open = np.flatnonzero((self.least < -run.precision / 10) & (self.least > TOO_FAR))
         self.answers: dict[int, Answer] = {}
+        # The angle through which the points' shares turn. As one takes over, y - x may kink.
+        self.turn, self.mixed = np.zeros(size), len(scale.sd) > 1
+        if self.mixed and len(self.open) > 1:
+            logs = logs[self.open]
+            roots = np.exp((logs + scale.log_counts - scale.total(logs)[:, None]) / 2)
+            self.turn[self.open[1:]] = np.linalg.norm(np.diff(roots, axis=0), axis=1)
+            self.turn = np.cumsum(self.turn)
+            self.place += _TURN_WEIGHT * self.turn
 
     def first_nodes(self) -> set[int]:
         if len(self.open) <= _FIRST_NODES + 2:
@@ -64,8 +81,11 @@ class _Curve:
         # Between two nodes w lies between theirs, which says most where it is nearly 1.
         after = np.minimum(np.searchsorted(nodes, self.open), len(nodes) - 1)
         low, high = known[0, after], known[0, np.maximum(after - 1, 0)]
-        flat = ~sharp[after] | (high - low < doubt[self.open])
+        before = np.maximum(after - 1, 0)
+        flat = ~(sharp[after] & sharp[before]) | (high - low < doubt[self.open])
+        flat |= self.turn[nodes[after]] - self.turn[nodes[before]] > _MOST_TURN
         table[:, self.open[flat]] = known[:, after[flat]]
+        table[1, self.open[flat]] = np.maximum(known[1, after], known[1, before])[flat]
         table[0, self.open[flat]] = (low + high)[flat] / 2
         doubt[self.open[flat]] = np.abs(high - low)[flat] / 2
         table[:, nodes], doubt[nodes] = known, 0
@@ -76,21 +96,29 @@ class _Curve:
     def _interpolate(self, nodes: Array, known: Array, sharp: Array) -> tuple[Array, Array]:
         """Local cubics in y - x. Their error shows against the orders on either side."""
         y, place, x = cloglog(known[0]), self.place[self.open], self.x[self.open]
-        spots, gaps, errors = self.place[nodes], y - self.x[nodes], known[1:] / log_slope(y)
-        inside = np.clip(place, spots[sharp][0], spots[sharp][-1])
+        spots, gaps = self.place[nodes][sharp], (y - self.x[nodes])[sharp]
+        errors = (known[1:] / log_slope(y))[:, sharp]
+        inside = np.clip(place, spots[0], spots[-1])
 
-        def gap(order: int) -> Array:
-            used, weights = _lagrange(spots[sharp], inside, order)
-            return (gaps[sharp][used] * weights).sum(axis=0)
+        def weights_of(order: int) -> Array:
+            used, weights = _lagrange(spots, inside, order)
+            full = np.zeros((len(spots), len(inside)))
+            np.put_along_axis(full, used, weights, axis=0)
+            return full
 
-        # Towards a saturated node y is unknown, so the doubt grows with the distance.
-        main = np.where(place == inside, gap(4), np.interp(place, spots, gaps))
-        value, slope = from_cloglog(x + main), log_slope(x + main)
-        rivals = [(2.5, gap(5)), (0.4, gap(3))] if sharp.sum() > 4 else [(1, gap(1)), (1, gap(2))]
-        doubt = np.max([k * np.abs(from_cloglog(x + other) - value) for k, other in rivals], axis=0)
-        doubt += 0.12 * slope * np.maximum(x - self.x[nodes[sharp][0]], 0)
-        used, weights = _lagrange(spots[sharp], inside, 4)
-        error, bias, slack = errors[:, sharp][:, used] * weights
+        weights = weights_of(4)
+        value, slope = from_cloglog(x + gaps @ weights), log_slope(x + gaps @ weights)
+        rivals = [(_SMOOTH, 5), (_SMOOTH, -5), (0.4, 3)] if len(spots) > 4 else [(1, 1), (1, 2)]
+        doubt = np.zeros(len(place))
+        for factor, order in rivals:
+            change = weights_of(order) - weights
+            seen = np.abs(gaps @ change)
+            doubt = np.maximum(doubt, factor * seen)
+            if self.mixed and abs(order) == 5:  # a kink shows only in what noise cannot explain
+                noise = np.sqrt(errors[0] ** 2 @ change**2)
+                doubt = np.maximum(doubt, _KINKED * (seen - noise))
+        doubt *= slope
+        error, bias, slack = errors[:, :, None] * weights
         # The nodes share draws, so their errors lie between independent and the same.
         error = np.maximum(np.sqrt((error**2).sum(axis=0)), np.abs(error.sum(axis=0)))
         parts = slope * np.array([error, bias.sum(axis=0), np.abs(slack.sum(axis=0))])
@@ -98,7 +126,8 @@ class _Curve:
 
     def answer(self, table: Array) -> Answer:
         bounds = self.least, self.most
-        dof = min((answer.dof for answer in self.answers.values()), default=1e9)
+        dof = np.full(len(self.x), min((a.dof for a in self.answers.values()), default=1e9), float)
+        dof[list(self.answers)] = [answer.dof for answer in self.answers.values()]
         n = max((answer.n for answer in self.answers.values()), default=0)
         return Answer(table[0], table[1], table[2], table[3], bounds=bounds, dof=dof, n=n)
 
@@ -138,6 +167,8 @@ def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
     grid = _representatives(levels)
     if len(levels) > 4 * _TABLE and grid[0] < floor <= grid[-1]:
         grid = np.union1d(grid, [np.nextafter(floor, -np.inf), floor])
+    if len(levels) > 4 * _TABLE:
+        run = run.but(rtol=0.9 * run.rtol)  # the rest is for the steps between those levels
     curve = _Curve(event, grid, run)
     nodes = curve.first_nodes()
     full = run if len(nodes) == len(curve.open) else run.but(rtol=0.75 * run.rtol)
@@ -148,9 +179,8 @@ def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
         while True:
             if pending:
                 events = [event.at(sign * grid[k]) for k in sorted(pending)]
-                curve.answers |= dict(
-                    zip(sorted(pending), method._answers(events, None, stage.but()))
-                )
+                answers = method._answers(events, None, stage.share(_PASS_SHARE))
+                curve.answers |= dict(zip(sorted(pending), answers))
             pending = curve.more_nodes(run.rtol if stage is full else _LOOSE / 2, run.confidence)
             nodes |= pending
             if not pending:
@@ -158,11 +188,18 @@ def find_curve(event: Event, levels: Array, method: Method, run: Run) -> Answer:
     table = curve.table()
     after = np.searchsorted(grid, levels)
     answer = curve.answer(table.take(after, axis=1))
+    answer.dof = answer.dof[after]
     if len(levels) > 4 * _TABLE:
         with np.errstate(invalid="ignore", over="ignore"):
             slopes = np.diff(table[0], prepend=0) / np.diff(grid, prepend=-np.inf)
             steps = slopes[after] * (levels - grid[after])
+            bends = np.nan_to_num(np.abs(np.diff(slopes, append=slopes[-1])), posinf=0)
+            ahead, behind = grid[after] - levels, levels - grid[after - 1]
+            doubt = np.maximum(bends[after], bends[after - 1]) * ahead * behind / (ahead + behind)
         answer.value += np.where(np.isfinite(steps), steps, 0)
+        answer.slack += np.where(
+            np.isfinite(doubt) & np.isfinite(steps), np.minimum(doubt, np.abs(steps)), 0
+        )
     exact = grid[after] == levels
     answer.bounds = curve.least[after], curve.most[np.maximum(after - ~exact, 0)]
     if any(node.bounds[0] == -np.inf for node in curve.answers.values()):

@@ -13,7 +13,9 @@ from gaussex.methods.functionals import Functional, Overshoot
 from gaussex.models.event import Margins, Problem
 from gaussex.models.laws import Normal
 from gaussex.results import Diagnostics
-from gaussex.runner.tally import Weigher
+from gaussex.runner.tally import Weigher, block_size
+
+_COPY_COST = 5e4  # Python's time to make one more copy of the field, for a whole block
 
 
 def rounding(dtype: Any, margins: Margins) -> float:
@@ -50,6 +52,10 @@ class Estimator(Weigher):
         """The least relative standard error to claim: what n draws may have failed to show."""
         # The rule of three: weights lie in [0, 1], and n draws can miss a share of 3/n.
         return 1.5 / n * math.exp(min(self.log_scale - log_value, 600))
+
+    def overshoot_floor(self, n: int, log_value: float, mean: float) -> float:
+        """The least standard error to claim for a mean overshoot, in its own units."""
+        return 0.0
 
     @abstractmethod
     def diagnostics(self) -> Diagnostics: ...
@@ -90,6 +96,7 @@ class PathEstimator(ProblemEstimator):
     """An estimator that makes each whole path, and gives it one weight."""
 
     always_exceeds = False
+    tames_tails = False  # whether a power tail leaves its weighted overshoot bounded
 
     def __init__(self, problem: Problem, functional: Functional | None, dtype: Any) -> None:
         super().__init__(problem, functional, dtype)
@@ -102,10 +109,25 @@ class PathEstimator(ProblemEstimator):
         self.cost = copies * (source.cost + 0.5 * problem.size) + problem.lattices * passes + 20
         self.cost *= 1 if dtype == np.float32 else 2
         self.footprint = source.footprint + 2 * problem.size
+        for _ in range(2 * (copies > 1)):  # a dearer draw makes a smaller block, and so on
+            self.cost += (copies - 1) * _COPY_COST / 2 / block_size([self])
 
     @abstractmethod
     def weighted_paths(self, block: Block) -> tuple[Array, Array]:
         """Standardised paths (n, M), and their likelihood ratios (n,) over exp(log_scale)."""
+
+    def overshoot_floor(self, n: int, log_value: float, mean: float) -> float:
+        """Rare points with a large sd, and a power tail, each have a spread that draws hide."""
+        problem, law, error = self.problem, self.problem.law, 0.0
+        if (rare := problem.lopsided).any():
+            hits = n * np.exp(problem.log_points[rare] - self.log_scale).sum()
+            part = np.exp(problem.log_excess[rare] - log_value).sum()
+            error = float(part) * math.sqrt(2 / max(hits, 2))
+        if law.heavy and not self.tames_tails:
+            hits = n * math.exp(min(log_value - self.log_scale, 0))
+            variance = law.tail_index / (law.tail_index - 2)  # of a Pareto excess, over its mean²
+            error = max(error, mean * math.sqrt(variance / max(hits, 1)))
+        return error
 
     def _copy(self, block: Block, copy: int) -> Array:
         return self.problem.source.draw(block, self.dtype, self.quasi, copy)

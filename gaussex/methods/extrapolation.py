@@ -1,12 +1,14 @@
 """Richardson extrapolation of values on nested lattices to spacing zero."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gaussex.arrays import Array
 from gaussex.models.domain import Lattice
+from gaussex.models.survey import Survey
 from gaussex.results import LatticeReport
 
 
@@ -20,7 +22,7 @@ def exponents(smoothness: float, any_functional: bool) -> tuple[float, ...]:
     return smoothness, 3.0 if smoothness >= 2 else max(2.0, smoothness + 0.5)
 
 
-def _weights(powers: tuple[float, ...], lattices: int) -> Array:
+def cancelling(powers: tuple[float, ...], lattices: int) -> Array:
     """The combination of the finest lattices that cancels h^p for each power."""
     spacings = 2.0 ** np.arange(len(powers), -1, -1)
     terms = spacings ** np.array([0, *powers])[:, None]
@@ -31,25 +33,24 @@ class Extrapolation:
     """`main` combines the lattices' values into the answer, and `change` into its bias."""
 
     def __init__(
-        self, lattice: Lattice, powers: tuple[float, ...], smoothness: float, coarseness: float,
-        dimension: int,
+        self, lattice: Lattice, powers: tuple[float, ...], survey: Survey, coarseness: float,
+        audited: Callable[[float], float],
     ) -> None:  # fmt: skip
-        self.powers, self.smoothness, self.coarseness = powers, smoothness, coarseness
-        self.spacing, self.dimension = lattice.spacing, dimension
+        """audited(log w) is the relative error that the lattices' own values cannot show."""
+        self.powers, self.smoothness, self.coarseness = powers, survey.smoothness, coarseness
+        self.spacing, self.dimension = lattice.spacing, survey.domain._own_dimension
+        self.audited, self.log_least = audited, survey.margins.log_marginal
         self.sizes = np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices))
-        self.orders = [_weights(powers[:k], lattice.lattices) for k in range(lattice.lattices)]
+        self.orders = [cancelling(powers[:k], lattice.lattices) for k in range(lattice.lattices)]
         self.main, self.change = self.orders[-2], self.orders[-2] - self.orders[-1]
-        # About the most that the answer moves if each lattice errs by up to its own spacing.
-        self.erratic = 0.7 * float(
-            np.linalg.norm(self.main * 2.0 ** np.arange(lattice.lattices)[::-1])
-        )
 
-    def slack(self, correction: Any, bias: Any, scale: Any) -> Any:
+    def slack(self, correction: Any, bias: Any, scale: Any, log_w: float) -> Any:
         """Two orders can agree by chance, and on a coarse lattice neither need be near."""
         s = self.coarseness
         unresolved = self.dimension / (2 * min(self.smoothness, 1)) * math.log(max(s**2 / 4, 1))
         # The second term is what Brownian and exponential fields with known answers leave.
         total = np.hypot(1.5 * bias, correction * min(0.1 * s**3, 1))
+        total = np.hypot(total, self.audited(log_w) * scale)
         return total - abs(bias) + unresolved * scale
 
     def report(self, values: Array, is_log: bool) -> LatticeReport:

@@ -8,7 +8,7 @@ import numpy as np
 from gaussex.arrays import Array, as_count
 from gaussex.core import _cholesky
 from gaussex.core.block import Block, Stream
-from gaussex.errors import require_memory
+from gaussex.machine import require_memory
 from gaussex.methods import yardstick
 from gaussex.methods.answer import Answer
 from gaussex.methods.count import beyond, level_drop
@@ -140,7 +140,8 @@ class Holder(Method):
     def _answers(
         self, events: Sequence[Event], functional: Functional | None, run: Run
     ) -> list[Answer]:
-        return [self._answer(Survey(event), functional, run) for event in events]
+        parts = zip(events, run.split(len(events)))
+        return [self._answer(Survey(event), functional, part) for event, part in parts]
 
     def _answer(self, survey: Survey, functional: Functional | None, run: Run) -> Answer:
         if survey.settled:

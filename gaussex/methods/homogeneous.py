@@ -82,7 +82,8 @@ class Homogeneous(Method):
         self, events: Sequence[Event], functional: Functional | None, run: Run
     ) -> list[Answer]:
         if isinstance(events[0].support, Continuum):
-            return [self._answer(Survey(event), functional, run) for event in events]
+            parts = zip(events, run.split(len(events)))
+            return [self._answer(Survey(event), functional, part) for event, part in parts]
         return solve([event.problem() for event in events], self._candidates, functional, run)
 
     def _answer(self, survey: Survey, functional: Functional | None, run: Run) -> Answer:

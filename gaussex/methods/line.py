@@ -14,22 +14,22 @@ from gaussex.arrays import Array
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
 from gaussex.core.line import line_weights
+from gaussex.methods.chances import Chances
 from gaussex.methods.estimator import ProblemEstimator
 from gaussex.methods.functionals import Functional, Overshoot
 from gaussex.models.event import Problem
 from gaussex.models.laws import ScaledNormal
 
 _FAR = 1e17
+_UNPICKED = 1.0  # standard errors for a group that one pick was due to: two cover the rule of three
 _POINT_COST, _SCREEN_COST, _TILT_COST = 0.4, 0.06, 20.0  # per draw and its negative
 
 
 class Line(ProblemEstimator):
-    """chances (sides, M) are the points' likely parts of w, over the union bound."""
-
     name = "line"
 
     def __init__(
-        self, problem: Problem, functional: Functional | None, dtype: Any, chances: Array,
+        self, problem: Problem, functional: Functional | None, dtype: Any, chances: Chances,
         undershoot: float, effort: float, precision: float,
     ) -> None:  # fmt: skip
         super().__init__(problem, functional, dtype)
@@ -39,14 +39,14 @@ class Line(ProblemEstimator):
         self.whole_paths = not isinstance(functional, Overshoot | None)
         self.signs, self.terms = problem.signs.astype(dtype), self._terms(undershoot)
         mirrored = problem.symmetric and not self.whole_paths
-        self.crowded = max(1 - float(chances.sum()), 0)  # about the chance of a second point
-        chances = chances[: 1 if mirrored else None].ravel()
-        self.cumulative = np.cumsum(chances)
-        self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(chances, 1e-30)
+        self.crowded = max(1 - float(chances.shares.sum()), 0)  # the chance of a second point
+        picks = chances.picks[: 1 if mirrored else None].ravel()
+        self.cumulative, self.surprise = np.cumsum(picks), chances.surprise
+        self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(picks, 1e-30)
         self.log_scale = problem.log_union
 
         self.window = None
-        if not self.whole_paths:
+        if not (self.whole_paths or functional and problem.lopsided.any()):
             self.window, bias = source.window(problem.sharpness, precision / 50, dtype)
             self.truncation += bias
         size, column_cost = self._points_per_tilt()
@@ -95,9 +95,12 @@ class Line(ProblemEstimator):
         reach, limits = self.law.reach(finite, undershoot) / self.squeeze, finite / self.squeeze
         signs = problem.signs[:, None]
         terms = [limits, signs / reach, 1 - limits / reach]
-        if isinstance(self.functional, Overshoot):
+        if self.functional:
             # In units of the likeliest point's sd, so that no unit is too small for float32.
             sd = problem.sd / problem.sd[problem.likeliest[1]]
+            # A path belongs mostly to the point that makes its overshoot large: h goes as the sd.
+            terms[1:] = [term * np.clip(sd, 1, 1e16) ** 0.25 for term in terms[1:]]
+        if isinstance(self.functional, Overshoot):
             terms += [signs * sd, -limits * sd]
         idle = np.array([_FAR, 0, -1, 0, -1][: len(terms)])[:, None]
         return np.where(far[:, None], idle, np.stack(terms, axis=1)).astype(self.dtype)
@@ -106,7 +109,7 @@ class Line(ProblemEstimator):
         problem, dtype, lattices = self.problem, self.dtype, self.problem.lattices
         tiles = problem.source.tiles(block, dtype, self.quasi)
         scales, log_ratios = scales_for(
-            self.law, block, problem.level, self.quasi, self.log_scale, dtype
+            self.law, block, problem.level, self.quasi, self.log_scale, dtype, bool(self.functional)
         )
         if (scales != 1).any():
             tiles = tiles / scales.reshape(-1, 1, WIDTH)
@@ -155,14 +158,17 @@ class Line(ProblemEstimator):
         missing = 0.65 * self.crowded + math.expm1(min(log_value - self.log_scale, 0))
         rate = math.exp(min(log_value, 0)) + 1.5 * max(missing, 0)
         unseen = min(1 / n, rate) / max(n * self.crowded / 8, 1)
-        return 0.35 * (1 / (n * self.tilts) + unseen)
+        # And a group of points may never be picked: the draws of a tile share their picks.
+        unpicked = self.surprise * WIDTH / (n * self.tilts)
+        return 0.35 * (1 / (n * self.tilts) + unseen) + _UNPICKED * unpicked
 
 
 def scales_for(
-    law: ScaledNormal, block: Block, level: float, quasi: bool, log_scale: float, dtype: Any
-) -> tuple[Array, Array]:
+    law: ScaledNormal, block: Block, level: float, quasi: bool, log_scale: float, dtype: Any,
+    small: bool = False,
+) -> tuple[Array, Array]:  # fmt: skip
     """Each draw's scale, and the log of its weight over the estimator's scale."""
-    drawn = law.scales(block, level, quasi)
+    drawn = law.scales(block, level, quasi, small)
     if drawn is None:
         return np.ones(block.n, dtype), np.full(block.n, -log_scale, dtype)
     return drawn[0].astype(dtype), (drawn[1] - log_scale).astype(dtype)

@@ -42,7 +42,8 @@ class OnPoints(Method):
     ) -> list[Answer]:
         if isinstance(events[0].support, Continuum):
             return [
-                refine(Survey(event), self._candidates, functional, run.but()) for event in events
+                refine(Survey(event), self._candidates, functional, part)
+                for event, part in zip(events, run.split(len(events)))
             ]
         return solve([event.problem() for event in events], self._candidates, functional, run)
 

@@ -10,6 +10,7 @@ from gaussex.arrays import Array
 from gaussex.methods.answer import Answer, allowance
 from gaussex.methods.estimator import Estimator
 from gaussex.methods.extrapolation import Extrapolation
+from gaussex.methods.functionals import Overshoot
 from gaussex.runner.run import Run
 from gaussex.runner.tally import Tally
 
@@ -21,7 +22,8 @@ _STOPPING, _STOPPING_EARLY = 1.0, 1.6
 
 def _denoised(bias: Any, noise: Any) -> Any:
     """Noise adds to the square of a bias as seen, and the random error is counted already."""
-    return np.sign(bias) * np.sqrt(np.maximum(bias**2 - noise**2, bias**2 / 9))
+    share = np.minimum(noise, abs(bias)) / np.maximum(abs(bias), 1e-320)
+    return bias * np.sqrt(np.maximum(1 - share**2, 1 / 9))
 
 
 @dataclass
@@ -53,9 +55,10 @@ class Reader:
         means = totals[1 : 1 + size] / weights
         influence = (tally.sums[:, 1 : 1 + size] - means * own[:, None]) / weights
         # A mean near zero cannot be known relative to itself, only to the spread behind it.
-        spread = np.sqrt(totals[1 + size :, -1] / weights[-1]) if len(totals) > 1 + size else 0
+        squares = totals[1 + size :, -1] / weights[-1] if len(totals) > 1 + size else 0
+        spread = np.sqrt(squares) * functional.unit
         scale = np.maximum(np.abs(means[:, -1]), spread / 4)
-        scale = np.where(scale > 0, scale, 1.0).reshape(functional.shape)
+        scale = np.where(scale > 0, scale, functional.unit).reshape(functional.shape)
         shape = (*functional.shape, -1)
         return means.reshape(shape), influence.reshape(len(own), *shape), scale
 
@@ -68,11 +71,13 @@ class Reader:
         inflation = math.sqrt(1 + 1 / dof) * (1 + stopping * (not self.run.n) / math.sqrt(2 * dof))
 
         def error(influence: Array) -> Any:
-            return inflation * np.sqrt((influence * influence).sum(axis=0))
+            return inflation * scale * np.sqrt(((influence / scale) ** 2).sum(axis=0))
 
-        slack = self.slack + (estimator.slack + self.unseen) * scale
+        slack = self.slack + (estimator.slack + estimator.truncation + self.unseen) * scale
         answer = Answer(values[..., -1], 0, self.bias, slack, scale, dof=dof, n=n, is_log=is_log)
         total, (least, most), noise = tally.sums[:, 0].sum(axis=0), estimator.log_bounds, 0.0
+        log_finest = math.log(total[-1] / n) + estimator.log_scale if total[-1] > 0 else -math.inf
+        answer.log_w = max(log_finest, least)
         if extrapolation is None or total.min() <= 0:
             answer.error = error(influence[..., -1]) + (extrapolation is not None) * scale
         else:
@@ -80,17 +85,15 @@ class Reader:
             answer.value, answer.error = values @ main, error(influence @ main)
             noise = error(influence @ change)
             answer.bias = _denoised(values @ change, noise)
-            answer.slack += extrapolation.slack(answer.value - values[..., -1], answer.bias, scale)
-        if estimator.truncation:  # of unknown sign, so it counts in the slack as well
-            cut = estimator.truncation * scale
-            answer.bias, answer.slack = (
-                answer.bias + np.copysign(cut, answer.bias),
-                answer.slack + cut,
-            )
-        log_finest = math.log(total[-1] / n) + estimator.log_scale if total[-1] > 0 else -math.inf
-        answer.error = np.maximum(answer.error, estimator.floor(n, max(log_finest, least)) * scale)
+            correction = answer.value - values[..., -1]
+            answer.slack += extrapolation.slack(correction, answer.bias, scale, answer.log_w)
+        answer.error = np.maximum(answer.error, estimator.floor(n, answer.log_w) * scale)
+        if isinstance(estimator.functional, Overshoot):
+            floor = estimator.overshoot_floor(n, answer.log_w, float(scale))
+            answer.error = np.maximum(answer.error, floor)
         if is_log:
-            most = 0.0 if extrapolation is not None else most
+            if extrapolation is not None:
+                least, most = max(least, extrapolation.log_least), 0.0
             value = float(answer.value) if total[-1] > 0 else least
             answer.value, answer.bounds = min(max(value, least), most), (least, most)
             answer.error = min(float(answer.error), math.expm1(min(most - least, 600)) / 2)
@@ -125,9 +128,10 @@ class Reader:
         answer, values, _ = self._read(tally)
         total, n = float(tally.sums[:, 0, -1].sum()), tally.n
         if total <= 0 and not answer.is_log:
+            chosen = self.estimator.name == "crude" and not self.estimator.quasi
             raise ValueError(
-                f"none of {n:,} draws exceeded level, so there is nothing to average: raise n, "
-                "or use method='auto'"
+                f"none of {n:,} draws exceeded level, so there is nothing to average: raise n"
+                + ", or use method='auto'" * chosen
             )
         report: dict[str, Any] = {"biases": {}}
         if total > 0 and tally.squares > 0:

@@ -5,13 +5,20 @@ import math
 import numpy as np
 
 from gaussex.arrays import Array
-from gaussex.errors import TooLarge, require_memory
+from gaussex.errors import TooLarge
+from gaussex.machine import require_memory
+from gaussex.methods.mesh import Mesh, plan_mesh
 from gaussex.models.event import Event, Problem
 from gaussex.models.support import Continuum
 from gaussex.models.survey import Survey
 
 _MOST_ROUGH, _MOST_SMOOTH = 2500, 250_000  # points of a lattice of our own choosing
 _LEAST_IN_PATH, _MOST_IN_PATH = 120, 20_000
+
+
+def _audited(survey: Survey, cells: Array, target: float, most: float) -> Mesh:
+    """The lattice as the finest of three, which is how an audit sees it."""
+    return plan_mesh(survey, np.ceil(cells / 4).astype(int), 3, target, most, uneven=False)
 
 
 def _own_cells(survey: Survey, rtol: float, least: int, most: int) -> Array:
@@ -22,6 +29,9 @@ def _own_cells(survey: Survey, rtol: float, least: int, most: int) -> Array:
         coarseness = rtol / 2 if survey.rough else math.sqrt(6 * rtol / domain._own_dimension)
         cells = np.maximum(survey.cells(coarseness, rtol), cells)
         most = _MOST_ROUGH if survey.rough else most
+        if domain._size(cells) < most:
+            mesh = _audited(survey, cells, rtol / 4, most)
+            cells = cells if (mesh.cells <= np.ceil(cells / 4)).all() else 4.0 * mesh.cells
         if survey.field.kernel._stationary and domain._own_dimension == 1:  # the FFT makes room
             most = max(most, min(int(survey.cells(0.4, rtol)[0]), 10**6))
     while domain._size(cells) > most:
@@ -54,9 +64,10 @@ def shortfall(survey: Survey, cells: Array) -> float:
     """Roughly the share of w that a lattice misses."""
     if survey.settled:
         return 0.0
-    s = survey.coarseness(cells)
+    s = survey.coarseness(cells, peaks=True)
     each_axis = 0.58 * s if survey.rough else s**2 / 24
-    return -math.expm1(-survey.domain._own_dimension * each_axis)
+    hidden = _audited(survey, cells, math.inf, 0).findings.error(None)
+    return -math.expm1(-max(survey.domain._own_dimension * each_axis, hidden))
 
 
 def path_problem(

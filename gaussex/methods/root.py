@@ -12,6 +12,8 @@ from gaussex.models.event import Event
 from gaussex.runner.run import Run
 
 _LOOSE, _STEPS, _FULL_RUNS = 0.1, 25, 3
+_FULL_SHARE = 0.8  # of the work left, for one full run: the rest is for a further step
+_MOST_SLACKNESS = 5.0  # near alpha = 1, log(1 - alpha) is known to this many times rtol
 
 
 def _slope(history: list[tuple[float, float, float]], doubt: float) -> tuple[float, float]:
@@ -46,11 +48,14 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
         return min(max(scale.level(scale.x, x), least), most)
 
     target, history = float(cloglog(log_alpha)), []
+    # Near 1 the probability hardly moves with the level, so it must be known more closely.
+    tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
+    run = run.but(rtol=run.rtol * tight)
     level = level_at(target if scale.finite else float(scale.x(least)) - 1.5)
-    rtol, allowed, full_runs = _LOOSE, allowance(run.precision), 0
+    rtol, allowed, full_runs = _LOOSE * tight, allowance(run.precision), 0
     for step in range(_STEPS):
         full = rtol <= run.precision or step == _STEPS - 1
-        here = run.but(rtol=0.9 * run.rtol) if full else run.aside(rtol)
+        here = run.share(_FULL_SHARE).but(rtol=0.9 * run.rtol) if full else run.aside(rtol)
         answer, x = tail(level, here), float(scale.x(level))
         y = float(cloglog(answer.value))
         history.append((x, y, answer.error / float(log_slope(y))))
@@ -67,7 +72,7 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
             break
         # The next run is the full one if the step after it will be too short to add an error.
         short = (width / 2 + miss) * doubt <= 0.06 * allowed
-        if miss < 0.3 and (short or full or not answer.meets(here)):
+        if miss < 0.3 * tight and (short or full or not answer.meets(here)):
             rtol = 0.0
         elif miss < rtol:
             rtol = max(min(rtol, width) / 6, 3 * run.precision) if rtol > 4 * run.precision else 0.0
@@ -78,7 +83,9 @@ def find_level(event: Event, alpha: float, method: Method, run: Run) -> Answer:
     unit = max((nearby - level) / 1e-4 / (slope * float(log_slope(target))), 1e-300)
     moved = float(log_slope(target) / log_slope(y))
     low, high = sorted((sign * least, sign * most))
-    result = replace(answer, value=sign * level, scale=unit, bounds=(low, high), is_log=False)
+    result = replace(
+        answer, value=sign * level, scale=unit * tight, bounds=(low, high), is_log=False
+    )
     result.error = min(math.hypot(answer.error * moved, miss / 2) * unit, (most - least) / 2)
     result.bias, result.slack = (
         sign * answer.bias * moved * unit,

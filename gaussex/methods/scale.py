@@ -32,6 +32,29 @@ def log_slope(y: Any) -> Any:
     return 1 / special.exprel(np.exp(np.clip(y, -30, 3.5)))
 
 
+def _merged(
+    pairs: Array, counts: Array, signs: tuple[float, ...], most: int
+) -> tuple[Array, Array]:
+    """About `most` laws, as mean + i sd: those that lead at some level, and averages of the rest.
+
+    An average's tail lies between those of its members, so the largest is still a lower bound.
+    """
+    scores = np.sinh(np.linspace(-2, 8, 30))
+    leaders = [(sign * pairs.real + z * pairs.imag).argmax() for sign in signs for z in scores]
+    spots = np.array([np.log(pairs.imag), np.arcsinh((pairs.real - pairs.real[0]) / pairs.imag)])
+    step = 1e-3
+    while True:
+        cells = np.round(spots / step)
+        keys = cells[0] + 1j * cells[1]
+        keys[leaders] = np.array(leaders) + 0.5j
+        groups = np.unique(keys, return_inverse=True)[1]
+        if groups.max() < most:
+            total = np.bincount(groups, counts)
+            mean, sd = (np.bincount(groups, counts * x) / total for x in (pairs.real, pairs.imag))
+            return mean + 1j * sd, total
+        step *= max(math.sqrt(groups.max() / most), 1.3)
+
+
 class Scale:
     """A model's distinct marginal laws, or at most about `most` that stand for them."""
 
@@ -43,17 +66,12 @@ class Scale:
         else:
             mean, sd = support.marginals(support.domain._sites(PROBED))
         # Below the floor a constant point exceeds, or both sides do.
-        edges = [(sign * mean[sd == 0]).max(initial=-math.inf) for sign in self.signs]
+        edges = [np.fmax.reduce(sign * mean[sd == 0], initial=-math.inf) for sign in self.signs]
         self.floor = float(max(*edges, 0 if len(self.signs) == 2 else -math.inf))
         pairs, counts = np.unique(mean[sd > 0] + 1j * sd[sd > 0], return_counts=True)
         self.complete = self.finite and len(pairs) <= most
         if len(pairs) > most:
-            scores = np.sinh(np.linspace(-2, 8, 30))
-            best = [
-                (sign * pairs.real + z * pairs.imag).argmax() for sign in self.signs for z in scores
-            ]
-            kept = np.union1d(best, np.linspace(0, len(pairs) - 1, int(most) // 2).astype(int))
-            pairs, counts = pairs[kept], np.full(len(kept), counts.sum() / len(kept))
+            pairs, counts = _merged(pairs, counts, self.signs, int(most))
         self.mean, self.sd, self.log_counts = pairs.real, pairs.imag, np.log(counts)
 
     def log_points(self, levels: Any) -> Array:

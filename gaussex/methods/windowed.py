@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaussex.arrays import Array
-from gaussex.core.block import Block
+from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
 from gaussex.methods.count import Count
 from gaussex.models.event import Problem
@@ -29,7 +29,7 @@ class WindowedCount(Count):
     def weights(self, block: Block) -> Array:
         problem, (lookup, cells, offsets, correlations) = self.problem, self.window
         each_tilt = replace(block, length=block.length * self.tilts)
-        points, values = self.pick(each_tilt)
+        points, values = self.pick(each_tilt.uniforms(Stream.TILT, 2))
         near = lookup[cells[points, None] + offsets]
         draws, centre = np.arange(each_tilt.n)[:, None] // self.tilts, int(np.abs(offsets).argmin())
         places, windows = draws * problem.size + np.maximum(near, 0), {}

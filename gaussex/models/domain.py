@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,26 @@ class Lattice(NamedTuple):
     spacing: float  # the longest step of the finest
 
 
+class Line(NamedTuple):
+    """A path across a domain, through a given point."""
+
+    at: Callable[[Array], Array]  # from fractions (...) of its length to points (..., d)
+    length: float
+    through: float  # the fraction at which it meets the point
+    extent: int  # the one whose cells set the spacing along it
+
+
+def chord(point: Array, direction: Array, back: float, ahead: float, extent: int = 0) -> Line:
+    """The straight line that runs so far each way from a point, along a unit direction."""
+    start, end, length = point - back * direction, point + ahead * direction, back + ahead
+    low, high = np.minimum(start, end), np.maximum(start, end)
+
+    def at(fractions: Array) -> Array:
+        return np.clip(start + fractions[..., None] * (end - start), low, high)
+
+    return Line(at, length, back / length if length else 0.0, extent)
+
+
 class Domain(Frozen, ABC):
     """A compact set, cut into cells along each of its `_extent`: lengths that lattices divide."""
 
@@ -27,6 +48,11 @@ class Domain(Frozen, ABC):
     _own_dimension: int  # of the set itself
     _measure: float  # its length, area or volume; 1 for a single point
     _extent: Array
+    _divisible = False  # whether its cells can be of uneven sizes
+
+    @abstractmethod
+    def _lines(self, point: Array) -> list[Line]:
+        """One for each of its own dimensions, at right angles."""
 
     @abstractmethod
     def _uniform(self, uniforms: Array) -> Array:
@@ -60,8 +86,10 @@ class Domain(Frozen, ABC):
         """Bring points a short way along a tangent back to the domain."""
         return points
 
-    def _lattice(self, cells: Array, lattices: int = 1) -> Lattice:
-        """Nested lattices, of which the coarsest has the given cells."""
+    def _lattice(
+        self, cells: Array, lattices: int = 1, knots: list[Array] | None = None
+    ) -> Lattice:
+        """Nested lattices, of which the coarsest has the given cells, perhaps at uneven knots."""
         finest = np.asarray(cells, int) << (lattices - 1)
         sites, whole = self._nodes(finest)
         bits = np.bitwise_or.reduce(whole, axis=1)

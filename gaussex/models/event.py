@@ -14,6 +14,8 @@ from gaussex.models.sites import Sites
 from gaussex.models.support import Continuum, Discrete, as_function
 
 TOO_FAR = -5e9  # a log tail so far out that rounding the level changes it visibly
+_LOPSIDED = 3.0  # times the likeliest point's sd: beyond it, picks by the tail alone serve badly
+_NO_MATTER = -14.0  # the log of a share of the overshoot that no tolerance could show
 _SIGNS = {"greater": (1.0,), "less": (-1.0,), "two-sided": (1.0, -1.0)}
 
 
@@ -36,6 +38,10 @@ class Margins:
         self, law: Law, signs: tuple[float, ...], level: Array, mean: Array, sd: Array
     ) -> None:
         self.law, self.signs, self.mean, self.sd = law, np.array(signs), mean, sd
+        silent = np.isnan(mean)
+        if silent.any():
+            level, mean = np.where(silent, signs[0] * np.inf, level), np.nan_to_num(mean)
+            self.mean = mean
         self.levels = signs[0] * level
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             gaps = self.levels - self.signs[:, None] * mean
@@ -96,9 +102,27 @@ class Margins:
         level = np.clip([self.level], -1e100, 1e100)
         return max(float(self.law.sharpness(level, self.signs[self.likeliest[0]])[0]), 1.0)
 
-    def matters(self, share: float) -> tuple[Array, float]:
-        """Leave out points whose tails sum to at most a share of the largest; return that sum."""
+    @functools.cached_property
+    def log_excess(self) -> Array:
+        """About each point's mean excess over its level, in the user's units."""
+        level = np.clip(self.limits.min(axis=0), -1e100, 1e100)
+        with np.errstate(divide="ignore"):
+            return self.log_points + np.log(self.sd / np.maximum(level, 1))
+
+    @functools.cached_property
+    def lopsided(self) -> Array:
+        """The points that matter far more to the overshoot than to the probability."""
+        gain = self.log_excess - max(self.log_excess.max(), -1e300)
+        return (gain > _NO_MATTER) & (self.sd > _LOPSIDED * self.sd[self.likeliest[1]])
+
+    def matters(self, share: float, by_sd: bool = False) -> tuple[Array, float]:
+        """Leave out points whose tails sum to at most a share of the largest; return that sum.
+
+        If by_sd, the same must hold of their mean excesses.
+        """
         relative = np.exp(self.log_points - self.log_marginal)
+        if by_sd and self.log_excess.max() > -np.inf:
+            relative = np.maximum(relative, np.exp(self.log_excess - self.log_excess.max()))
         if relative.min() > share:
             return np.ones(len(relative), bool), 0.0
         ordered = np.sort(relative)
@@ -130,7 +154,7 @@ class Problem(Margins):
     def values(self, paths: Array, out: Array | None = None) -> Array:
         """Standardised paths in the user's units."""
         values = np.empty(paths.shape) if out is None else out
-        rescale_block(paths, self.support.mean, self.support.sd, values)
+        rescale_block(paths, self.support.centre, self.support.sd, values)
         return values
 
 
@@ -167,8 +191,8 @@ class Event:
         assert isinstance(self.support, Continuum)
         return Margins(self.law, self.signs, self.level_on(sites), *self.support.marginals(sites))
 
-    def problem(self, lattice: Lattice | None = None) -> Problem:
+    def problem(self, lattice: Lattice | None = None, room: float = 1.0) -> Problem:
         if isinstance(self.support, Discrete):
             return Problem(self, self.support)
         assert lattice is not None
-        return Problem(self, self.support.on(lattice.sites), lattice)
+        return Problem(self, self.support.on(lattice.sites, room), lattice)

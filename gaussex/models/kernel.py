@@ -24,6 +24,7 @@ class Kernel(Frozen, ABC):
 
     _stationary: bool = False
     _opaque: bool = False  # a user's code, in which one call may cost far more than its entries
+    _one_scale: bool = False  # known to fall steadily, on a single length scale for each axis
     _smoothness: float | None = None  # Matérn's ν, or what plays its part; None if unknown
 
     def __call__(self, s: Any, t: Any = None) -> Array:
@@ -43,8 +44,14 @@ class Kernel(Frozen, ABC):
         """Refuse points of a dimension that the kernel's parameters do not fit."""
 
     def _has_nugget(self, point: Array) -> bool:
+        """Whether a point's variance exceeds its covariance with a copy of itself."""
+        variance, with_copy = self._diagonal(point)[0], self._matrix(point, point.copy())[0, 0]
+        # scikit-learn's Matérn moves a zero distance to 2e-16, which shows if ν is small. A true
+        # nugget's drop is still the same a thousand times further out.
+        step = np.maximum(np.abs(point), 1) * 1e-12
+        drop = variance - with_copy
         return bool(
-            self._diagonal(point)[0] > self._matrix(point, point.copy())[0, 0] * (1 + 1e-14)
+            drop > 1e-14 * variance and drop > 0.9 * (variance - self._matrix(point, point + step))
         )
 
     def _diagonal(self, points: Array) -> Array:

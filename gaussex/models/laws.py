@@ -34,8 +34,13 @@ class Law(ABC):
 
     copies = 1
     symmetric = True
-    has_variance = True
+    tail_index = math.inf  # the power at which the tail falls
     draw_cost = 60.0  # of one quantile
+
+    @property
+    def heavy(self) -> bool:
+        """Whether the tail is so heavy that a sample's variance is a poor guide to the true one."""
+        return self.tail_index <= 8
 
     @abstractmethod
     def log_tail(self, x: Array, sign: float = 1) -> Array: ...
@@ -72,8 +77,13 @@ class ScaledNormal(Law):
         """The factor by which the scale shrinks when the level is exceeded."""
         return 1.0
 
-    def scales(self, block: Block, level: float, quasi: bool) -> tuple[Array, Array] | None:
-        """Each draw's scale, before it is squeezed, and the log weight of squeezing it."""
+    def scales(
+        self, block: Block, level: float, quasi: bool, small: bool = False
+    ) -> tuple[Array, Array] | None:
+        """Each draw's scale, before it is squeezed, and its log weight.
+
+        If small, tiny scales are drawn so much more often that weight over scale is bounded.
+        """
         return None
 
 
@@ -101,7 +111,7 @@ class _TMarginal(Law):
     draw_cost = 2000.0
 
     def __init__(self, df: float) -> None:
-        self.df, self.has_variance = df, df > 2
+        self.df = self.tail_index = df
 
     def log_tail(self, x: Array, sign: float = 1) -> Array:
         return tails.t_log_tail(x, self.df)
@@ -126,14 +136,18 @@ class Student(_TMarginal, ScaledNormal):
     def squeeze(self, level: float) -> float:
         return math.hypot(1, max(level, 0) / math.sqrt(self.df))
 
-    def scales(self, block: Block, level: float, quasi: bool) -> tuple[Array, Array]:
-        squares = special.gammaincinv(self.df / 2, block.uniforms(Stream.SCALE, 1, quasi)[0])
-        squares = np.maximum(squares * (2 / self.df), 1e-60)
-        level = max(level, 0)
-        log_squeeze = np.logaddexp(0, 2 * math.log(level + 1e-300) - math.log(self.df)) / 2
-        return np.sqrt(squares), (
-            level / self.squeeze(level)
-        ) ** 2 / 2 * squares - self.df * log_squeeze
+    def scales(
+        self, block: Block, level: float, quasi: bool, small: bool = False
+    ) -> tuple[Array, Array]:
+        df, level = self.df, max(level, 0)
+        shape = (df - 1) / 2 if small and self.heavy and df > 1.5 else df / 2
+        halves = special.gammaincinv(shape, block.uniforms(Stream.SCALE, 1, quasi)[0])
+        squares = np.maximum(halves * (2 / df), 1e-60)
+        log_squeeze = np.logaddexp(0, 2 * math.log(level + 1e-300) - math.log(df)) / 2
+        log_weights = (level / self.squeeze(level)) ** 2 / 2 * squares - df * log_squeeze
+        if shape < df / 2:
+            log_weights += np.log(squares * df / 2) / 2 + math.lgamma(shape) - math.lgamma(df / 2)
+        return np.sqrt(squares), log_weights
 
     def plain(self, copies: Copies, block: Block) -> Array:
         return copies(0) / self.scales(block, 0, False)[0][:, None]
@@ -206,7 +220,7 @@ class ChiSquared(Law):
 
     def sharpness(self, x: Array, sign: float = 1) -> Array:
         root = np.sqrt(np.maximum(sign * x, 1e-12))
-        return root if sign > 0 else self.copies / root
+        return root if sign > 0 else (self.copies + 3) / root
 
     def plain(self, copies: Copies, block: Block) -> Array:
         return _sum_of_squares(copies, self.copies, None, np.empty(0))

@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import Array, as_number, as_real, frozen
-from gaussex.models.domain import Domain, Lattice, whole_points
+from gaussex.arrays import GOLDEN, Array, as_number, as_real, frozen
+from gaussex.models.domain import Domain, Lattice, Line, chord, whole_points
 from gaussex.models.kernel import as_points
 from gaussex.models.sites import Sites
+
+_LARGEST = 1e100  # coordinate: the cube of a length must be a float
+
+
+def _in_range(lengths: Array | float, name: str) -> None:
+    if np.abs(lengths).max(initial=0) > _LARGEST:
+        raise ValueError(f"{name} must be at most {_LARGEST:g} in size: use a larger unit")
 
 
 def _as_point(value: Any, name: str) -> Array:
     point = np.atleast_1d(as_real(value, name))
+    _in_range(point, name)
     if point.ndim != 1 or not 1 <= len(point) <= 3:
         raise ValueError(f"{name} must be a number, or 1 to 3 of them; got shape {point.shape}")
     return frozen(point)
@@ -54,6 +62,7 @@ class Box(Domain):
     lower: Array
     upper: Array
     _live: Array
+    _divisible = True
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_point(lower, "lower"), _as_point(upper, "upper")
@@ -80,6 +89,33 @@ class Box(Domain):
         whole, spacing = whole_points(counts), (self.upper - self.lower) / np.maximum(counts, 1)
         points = np.where(whole == counts, self.upper, self.lower + whole * spacing)
         return Sites(points, None, np.ones(counts + 1, bool), spacing), whole
+
+    def _lattice(
+        self, cells: Array, lattices: int = 1, knots: list[Array] | None = None
+    ) -> Lattice:
+        even = super()._lattice(cells, lattices)
+        if knots is None:
+            return even
+        points, steps = even.sites.points.copy(), 2 ** (lattices - 1)
+        for axis, edges, whole in zip(self._live, knots, whole_points(cells * steps).T):
+            fractions = np.interp(whole / steps, np.arange(len(edges)), edges)
+            places = self.lower[axis] * (1 - fractions) + self.upper[axis] * fractions
+            points[:, axis] = np.clip(places, self.lower[axis], self.upper[axis])
+        longest = max(np.diff(edges).max() * size for edges, size in zip(knots, self._extent))
+        return even._replace(sites=Sites(points), spacing=float(longest / steps))
+
+    def _lines(self, point: Array) -> list[Line]:
+        def along(extent: int, axis: int) -> Line:
+            low, high = self.lower[axis], self.upper[axis]
+
+            def at(fractions: Array) -> Array:
+                points = np.tile(point, (*fractions.shape, 1))
+                points[..., axis] = np.clip(low * (1 - fractions) + high * fractions, low, high)
+                return points
+
+            return Line(at, high - low, (point[axis] - low) / (high - low), extent)
+
+        return [along(*pair) for pair in enumerate(self._live)]
 
     def _cells_of(self, lattice: tuple[int, ...]) -> Array:
         if len(lattice) == self._dimension:
@@ -129,6 +165,7 @@ class Ball(Domain):
 
     def __init__(self, center: Any, radius: float) -> None:
         self.center, self.radius = _as_point(center, "center"), as_number(radius, "radius")
+        _in_range(self.radius, "radius")
         if self.radius < 0:
             raise ValueError(f"radius must not be negative; got {radius}")
         self._dimension = len(self.center)
@@ -145,6 +182,12 @@ class Ball(Domain):
         cube = 2 * whole / max(cells.sum(), 1) - 1
         order = np.argsort(-np.abs(cube).max(axis=1), kind="stable")
         return Sites(self.center + self.radius * _rounded(cube[order])), whole[order]
+
+    def _lines(self, point: Array) -> list[Line]:
+        offset = (point - self.center) / self.radius
+        halves = np.sqrt(np.maximum(1 - offset @ offset + offset**2, 0))
+        reaches = self.radius * np.maximum([halves + offset, halves - offset], 0)
+        return [chord(point, *way) for way in zip(np.eye(self._dimension), *reaches)]
 
     def _curvatures(self, metric: Array) -> list[float]:
         # Under the metric the ball is an ellipsoid, with these squared semi-axes.
@@ -172,6 +215,7 @@ class Sphere(Domain):
 
     def __init__(self, radius: float = 1) -> None:
         self.radius = as_number(radius, "radius", above=0)
+        _in_range(self.radius, "radius")
         self._measure = 4 * math.pi * self.radius**2
         self._extent = np.array([math.pi / 2 * self.radius])  # a face of the inflated cube
 
@@ -191,6 +235,16 @@ class Sphere(Domain):
 
     def _tangents(self, point: Array) -> Array:
         return np.linalg.svd(point[None])[2][1:]
+
+    def _lines(self, point: Array) -> list[Line]:
+        def circle(tangent: Array) -> Line:
+            def at(fractions: Array) -> Array:
+                angles = 5 * (fractions[..., None] - GOLDEN)  # short of closing, and off centre
+                return np.cos(angles) * point + np.sin(angles) * self.radius * tangent
+
+            return Line(at, 5 * self.radius, GOLDEN, 0)
+
+        return [circle(tangent) for tangent in self._tangents(point)]
 
     def _project(self, points: Array) -> Array:
         return self.radius * points / np.linalg.norm(points, axis=-1, keepdims=True)
@@ -220,22 +274,28 @@ class Polytope(Domain):
     vertices: Array
     _simplices: Array  # (S, k + 1): rows of vertices, in increasing order
     _shares: Array
+    _axes: Array  # (k, d): directions that span it
+    _faces: Array  # (F, k + 1): outward normals along those axes, and minus their distances
 
     def __init__(self, vertices: Any) -> None:
         self.vertices = points = frozen(as_points(vertices, "vertices"))
+        _in_range(points, "vertices")
         self._dimension = points.shape[1]
         if self._dimension > 3:
             raise ValueError(f"vertices must have 1 to 3 coordinates; got shape {points.shape}")
-        flat, sizes, _ = np.linalg.svd(points - points[0], full_matrices=False)
+        flat, sizes, axes = np.linalg.svd(points - points[0], full_matrices=False)
         self._own_dimension = k = int((sizes > 1e-10 * sizes[0]).sum())
         flat = flat[:, :k] * sizes[:k]
+        self._axes = axes[:k]
         if k < 2:
+            self._faces = np.array([[1, -flat.max(initial=0)], [-1, flat.min(initial=0)]])
             simplices = np.array([[flat.argmin(), flat.argmax()] if k else [0]])
         else:
             from scipy.spatial import ConvexHull
 
             # Cones from one vertex over the facets that do not hold it.
-            facets = ConvexHull(flat).simplices
+            hull = ConvexHull(flat)
+            facets, self._faces = hull.simplices, hull.equations
             simplices = np.insert(facets, 0, facets[0, 0], axis=1)
         volumes = np.abs(np.linalg.det(flat[simplices[:, 1:]] - flat[simplices[:, :1]]))
         solid = volumes > 1e-12 * volumes.max()
@@ -250,6 +310,17 @@ class Polytope(Domain):
         corners = self.vertices[self._simplices[np.searchsorted(self._shares[:-1], uniforms[0])]]
         cuts = np.sort(uniforms[1 : 1 + self._own_dimension], axis=0)
         return np.einsum("kn,nkd->nd", np.diff(cuts, axis=0, prepend=0, append=1), corners)
+
+    def _lines(self, point: Array) -> list[Line]:
+        normals = self._faces[:, :-1]
+        room = np.maximum(
+            -self._faces[:, -1] - normals @ self._axes @ (point - self.vertices[0]), 0
+        )
+
+        def reach(slopes: Array) -> float:
+            return float((room[slopes > 1e-9] / slopes[slopes > 1e-9]).min())
+
+        return [chord(point, axis, reach(-s), reach(s)) for axis, s in zip(self._axes, normals.T)]
 
     def _size(self, cells: Array) -> float:
         k = self._own_dimension

@@ -53,9 +53,10 @@ class TField(_Derived):
     Parameters
     ----------
     model : GaussianVector, GaussianField or array_like
-        The Gaussian model, or its covariance. No point may have zero variance.
-    df : int
-        The degrees of freedom.
+        The Gaussian model, or its covariance. A point of zero variance never exceeds.
+    df : float
+        The degrees of freedom, at least 1. A fractional number, such as Welch's, is rounded down.
+        That is conservative: it makes every point's tail heavier.
 
     Examples
     --------
@@ -63,9 +64,12 @@ class TField(_Derived):
     1.6e-03
     """
 
-    def __init__(self, model: Any, df: int) -> None:
-        self._set(model, as_count(df, "df"))
-        self._support, self._law = self.model._support.standardised(True), PointwiseT(int(df))
+    def __init__(self, model: Any, df: float) -> None:
+        whole = math.floor(as_number(df, "df") + 1e-9)  # a whole number may come slightly short
+        if whole < 1:
+            raise ValueError(f"df must be at least 1; got {df}")
+        self._set(model, whole)
+        self._support, self._law = self.model._support.standardised(), PointwiseT(whole)
 
 
 class ChiSquaredField(_Derived):
@@ -74,7 +78,7 @@ class ChiSquaredField(_Derived):
     Parameters
     ----------
     model : GaussianVector, GaussianField or array_like
-        The Gaussian model, or its covariance. No point may have zero variance.
+        The Gaussian model, or its covariance. A point of zero variance never exceeds.
     df : int
         The degrees of freedom.
 
@@ -86,4 +90,4 @@ class ChiSquaredField(_Derived):
 
     def __init__(self, model: Any, df: int) -> None:
         self._set(model, as_count(df, "df"))
-        self._support, self._law = self.model._support.standardised(True), ChiSquared(int(df))
+        self._support, self._law = self.model._support.standardised(), ChiSquared(int(self.df))

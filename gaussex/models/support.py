@@ -13,26 +13,36 @@ from gaussex.models.kernel import Kernel
 from gaussex.models.sites import Sites
 from gaussex.sources.base import Source
 from gaussex.sources.choice import Covariances, choose_source
-from gaussex.sources.dense import standard_deviations
+from gaussex.sources.dense import reciprocal, standard_deviations
 
 # Beyond these, one factorisation or block on a lattice of our own choosing outlasts a whole call.
 _MOST_DENSE, _MOST_CELLS = 7000, 4e6
-_CONSTANT = "has a point of zero variance, which cannot be standardised"
+_PAIRS_AT_ONCE = 192  # a kernel gives whole matrices: this balances their waste against its calls
 
 
 @dataclass(frozen=True)
 class Discrete:
-    """X = mean + sd W, with W from the source."""
+    """X = mean + sd W, with W from the source. A point whose mean is NaN never exceeds."""
 
     source: Source
     sites: Sites
     mean: Array
     sd: Array
 
-    def standardised(self, strict: bool) -> "Discrete":
-        if strict and not self.sd.all():
-            raise ValueError(f"model {_CONSTANT}")
-        return replace(self, mean=np.zeros_like(self.mean), sd=np.sign(self.sd))
+    def standardised(self) -> "Discrete":
+        mean, sd = _standard(self.sd)
+        return replace(self, mean=mean, sd=sd)
+
+    @property
+    def centre(self) -> Array:
+        """The mean as users see it: NaN only at the points that they asked to omit."""
+        omitted = False if self.sites.omitted is None else self.sites.omitted
+        return np.where(np.isnan(self.mean) & np.logical_not(omitted), 0, self.mean)
+
+
+def _standard(sd: Array) -> tuple[Array, Array]:
+    """The mean and sd after standardising, which a point of zero variance takes no part in."""
+    return np.where(sd > 0, 0, np.nan), np.sign(sd)
 
 
 def _kernel_sd(kernel: Kernel, points: Array) -> Array:
@@ -67,6 +77,7 @@ def _source(
 
 
 def field_on(kernel: Kernel, sites: Sites, mean: Any, sd: Any) -> Discrete:
+    sites = sites.labelled_by(mean).labelled_by(sd)
     means, sds, own = (
         sites.read(mean, "mean"),
         _read_sd(sites, sd),
@@ -84,7 +95,8 @@ def as_function(value: Any, name: str, finite: bool = True) -> Any:
             f"{name} must be a number or a callable on a continuous domain; for an array of "
             "values, use Points or a Grid"
         )
-    return value if not finite and value in (math.inf, -math.inf) else as_number(value, name)
+    infinite = not finite and value in (math.inf, -math.inf)
+    return float(value) if infinite else as_number(value, name)
 
 
 @dataclass(frozen=True)
@@ -96,41 +108,52 @@ class Continuum:
     mean: Any
     sd: Any
     standard: bool = False  # whether X is centred and divided by its standard deviation
-    strict: bool = False
     sources: dict[bytes, Source] = field(default_factory=dict, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"sources": {}}
 
-    def standardised(self, strict: bool) -> "Continuum":
-        standard = replace(self, standard=True, strict=strict)
-        standard.marginals(self.domain._sites(30))
-        return standard
+    def standardised(self) -> "Continuum":
+        return replace(self, standard=True)
 
     def marginals(self, sites: Sites) -> tuple[Array, Array]:
         """The mean and the standard deviation of X."""
         sd = _read_sd(sites, self.sd) * _kernel_sd(self.kernel, sites.points)
-        if self.strict and not sd.all():
-            raise ValueError(f"model {_CONSTANT}")
-        return (
-            (np.zeros_like(sd), np.sign(sd))
-            if self.standard
-            else (sites.read(self.mean, "mean"), sd)
-        )
+        return _standard(sd) if self.standard else (sites.read(self.mean, "mean"), sd)
 
-    def correlations(self, points: Array) -> Array:
+    def increments(self, points: Array, first: Array, second: Array) -> Array:
+        """Var(W(s) - W(t)) for pairs of points, given by indices. Pairs nearby should be alike."""
+        first, second = np.broadcast_arrays(first, second)
+        pairs = np.column_stack([first.ravel(), second.ravel()])
+        if self.kernel._stationary:
+            lags = points[pairs[:, 0]] - points[pairs[:, 1]]
+            r = self.kernel._at_lags(lags) / max(self.kernel._diagonal(points[:1])[0], 1e-300)
+        else:
+            r = np.empty(len(pairs))
+            for k in range(0, len(pairs), _PAIRS_AT_ONCE):
+                used, where = np.unique(pairs[k : k + _PAIRS_AT_ONCE], return_inverse=True)
+                matrix, (i, j) = self.correlations(points[used]), where.reshape(-1, 2).T
+                constant = matrix.diagonal() < 0.5
+                r[k : k + len(i)] = np.where(constant[i] | constant[j], 1, matrix[i, j])
+        return np.maximum(2 - 2 * r, 0).reshape(first.shape)
+
+    def correlations(self, points: Array, others: Array | None = None) -> Array:
+        if others is not None:
+            sd = [reciprocal(_kernel_sd(self.kernel, part)) for part in (points, others)]
+            return self.kernel._matrix(points, others) * sd[0][:, None] * sd[1]
         matrix = self.kernel._matrix(points, points)
         variances = np.maximum(matrix.diagonal(), 1e-300)
         if self.kernel._stationary:
             return matrix if variances[0] == 1 else matrix / variances[0]
         return np.clip(matrix / np.sqrt(variances) / np.sqrt(variances)[:, None], -1, 1)
 
-    def on(self, sites: Sites) -> Discrete:
+    def on(self, sites: Sites, room: float = 1.0) -> Discrete:
+        """With so large a share of a minute's work to spend on the source and its draws."""
         key = hashlib.sha1(sites.points.tobytes(), usedforsecurity=False).digest()
         source = self.sources.pop(key, None)
         if source is None:
-            own = _kernel_sd(self.kernel, sites.points)
-            source = _source(self.kernel, sites, own, _MOST_DENSE, _MOST_CELLS)
+            own, room = _kernel_sd(self.kernel, sites.points), max(room, 0.01)
+            source = _source(self.kernel, sites, own, _MOST_DENSE * room**0.4, _MOST_CELLS * room)
         held = source.size * source.rank
         for count, (old, kept) in enumerate(reversed(self.sources.copy().items())):
             held += kept.size * kept.rank

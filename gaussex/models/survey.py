@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from gaussex.arrays import Array
+from gaussex.arrays import GOLDEN, Array
 from gaussex.models.domain import Lattice
 from gaussex.models.event import TOO_FAR, Event, Margins, Problem
 from gaussex.models.sites import Sites
@@ -14,6 +14,8 @@ from gaussex.models.support import Continuum
 _FRACTIONS = 0.5 ** np.arange(40, -1, -1)  # of the way along a ray, each twice the last
 PROBED = 1500  # points at which the tails are looked at
 _PROBES = 8
+_ZOOM = np.linspace(-1, 1, 65)  # the places tried in one step of the climb, each 32 times closer
+_ZOOMS, _CLIMBS = 6, 2  # such steps along a line, and rounds of all the lines
 _VISIBLE = 1e-6  # the least variance of a difference that rounding leaves trustworthy
 
 
@@ -25,8 +27,55 @@ class Survey:
         self.event, self.field, self.domain = event, event.support, event.support.domain
         self.sites = self.domain._sites(PROBED)
         self.margins = event.margins(self.sites)
-        if self.domain._own_dimension and self.field.kernel._has_nugget(self.sites.points[:1]):
+        kernel, field = self.field.kernel, self.field
+        varies = any(map(callable, (event.level, field.mean, field.sd)))
+        # Whether every place is like every other, and whether a user's code could hide a feature.
+        self.homogeneous = kernel._stationary and not varies
+        self.may_hide = varies or (kernel._smoothness is None and not kernel._stationary)
+        if not self.homogeneous and self.domain._own_dimension:
+            self._add_likeliest_point()
+        points = self.sites.points
+        if self.domain._own_dimension and kernel._has_nugget(points[:1]):
             raise _nugget_error()
+        standardised = self.field.standard and not (self.margins.sd.all() or self.settled)
+        if standardised and self.kernel_smoothness <= 1 and not kernel._diagonal(points).all():
+            raise ValueError(
+                "model is rough and its variance vanishes at a point, near which no multiple "
+                "of the sd holds the path. Keep the domain away from that point."
+            )
+
+    @property
+    def likeliest_point(self) -> Array:
+        return self.sites.points[self.margins.log_points.argmax()]
+
+    def _add_likeliest_point(self) -> None:
+        """Climb from the best of the points, by closing in along each line in turn."""
+        point, best = self.likeliest_point, self.margins.log_marginal
+        dimension = self.domain._own_dimension
+        for turn in range(_CLIMBS * (dimension > 1) * dimension or 1):
+            line = self.domain._lines(point)[turn % dimension]
+            middle, reach = line.through, 2 * PROBED ** (-1 / dimension)
+            for _ in range(_ZOOMS):
+                fractions = np.clip(middle + reach * _ZOOM, 0, 1)
+                logs = self.event.margins(Sites(line.at(fractions))).log_points
+                if logs.max() > best:
+                    best, middle = logs.max(), fractions[logs.argmax()]
+                    point = line.at(np.array(middle))
+                elif logs.min() > best - 1e-6 or middle in (0, 1):
+                    break
+                reach *= _ZOOM[1] - _ZOOM[0]
+        if best > self.margins.log_marginal + 1e-9:
+            self.sites = Sites(np.vstack([self.sites.points, point]))
+            self.margins = self.event.margins(self.sites)
+
+    @functools.cached_property
+    def degenerate(self) -> bool:
+        """Whether the field has too few degrees of freedom to differ at every point."""
+        dimension = self.domain._own_dimension
+        if dimension == 1 or self.field.kernel._one_scale:
+            return False
+        points = self.domain._uniform(np.random.default_rng(0).random((4, 8)))
+        return bool(np.linalg.eigvalsh(self.field.correlations(points))[-1 - dimension] < 1e-12)
 
     @property
     def settled(self) -> bool:
@@ -35,7 +84,7 @@ class Survey:
         return not self.domain._own_dimension or margins.certain or margins.log_marginal < TOO_FAR
 
     def likeliest_problem(self) -> Problem:
-        point = Sites(self.sites.points[[self.margins.log_points.argmax()]])
+        point = Sites(self.likeliest_point[None])
         return self.event.problem(Lattice(point, np.zeros(1, np.int8), 1, 0.0))
 
     @functools.cached_property
@@ -43,7 +92,7 @@ class Survey:
         """Some of the points, and the share of the excursions that each stands for."""
         shares = np.cumsum(np.exp(self.margins.log_points - self.margins.log_union))
         # Steps of the golden ratio cannot fall in step with the rows of a grid.
-        spots = (0.5 + np.arange(_PROBES) * 0.618034) % 1 * shares[-1]
+        spots = (0.5 + np.arange(_PROBES) * GOLDEN) % 1 * shares[-1]
         chosen, counts = np.unique(np.searchsorted(shares, spots), return_counts=True)
         return self.sites.points[chosen], counts / _PROBES
 
@@ -57,8 +106,8 @@ class Survey:
         return rays
 
     @functools.cached_property
-    def smoothness(self) -> float:
-        """Matérn's ν or its like, up to 2, beyond which lattices cannot tell the difference."""
+    def kernel_smoothness(self) -> float:
+        """Matérn's ν or its like."""
         nu = self.field.kernel._smoothness
         if nu is None:
             found = [[r.smoothness() for r in self._rays if r.extent == k] for k in range(3)]
@@ -67,6 +116,12 @@ class Survey:
                 raise _nugget_error()
             half = max(round(2 * nu) / 2, 0.5)
             nu = half if abs(nu - half) < 0.06 * half else round(nu, 2)
+        return nu
+
+    @functools.cached_property
+    def smoothness(self) -> float:
+        """The same with the law's own spikes, up to 2, beyond which lattices cannot tell."""
+        nu = self.kernel_smoothness
         return min(nu, 2.0, self.event.law.spike_order(self.domain._own_dimension, nu))
 
     @property
@@ -79,19 +134,23 @@ class Survey:
         mean = np.average(falls, axis=0, weights=[ray.share for ray in rays])
         return np.maximum(mean, falls.max(axis=0) / 3)
 
-    def cells(self, coarseness: float, tolerance: float) -> Array:
-        """The cells on each extent at which the spacing h has u √(2 - 2r(h)) = coarseness."""
+    def cells(self, coarseness: float, tolerance: float | None) -> Array:
+        """The cells on each extent at which the spacing h has u √(2 - 2r(h)) = coarseness.
+
+        With a tolerance, they also resolve the peaks of the tail to about that.
+        """
+        peak_weight = 0.0 if tolerance is None else coarseness**2 / (2 * tolerance)
         cells = []
         for k, extent in enumerate(self.domain._extent):
-            fall = self._fall(k, extent * _FRACTIONS, coarseness**2 / (2 * tolerance))
+            fall = self._fall(k, extent * _FRACTIONS, peak_weight)
             fraction = np.interp(2 * math.log(coarseness), np.log(fall), np.log(_FRACTIONS))
             cells.append(math.exp(-fraction))
         return np.array(cells)
 
-    def coarseness(self, cells: Array) -> float:
+    def coarseness(self, cells: Array, peaks: bool = False) -> float:
         """The inverse of `cells`, at the worst extent."""
         spacings = self.domain._extent / cells
-        falls = [self._fall(k, spacings[k : k + 1], 1.0)[0] for k in range(len(cells))]
+        falls = [self._fall(k, spacings[k : k + 1], float(peaks))[0] for k in range(len(cells))]
         return math.sqrt(max(falls, default=0))
 
 
@@ -121,7 +180,9 @@ class _Ray:
     def fall(self, spacings: Array, rough: bool, peak_weight: float) -> Array:
         """About how much the log of the tail changes from one lattice point to the next."""
         field = np.maximum(self.level**2 * self.first, 1e-30)
-        if rough:
+        if not peak_weight:
+            fall = field
+        elif rough:
             # A jump in the level looks the same at every scale, so it must not set the spacing.
             fall = np.maximum(
                 field, np.minimum(np.abs(self.tails[1:] - self.tails[0]), 1e4 * self._ramp)

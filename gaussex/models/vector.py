@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gaussex.arrays import Array, as_real
-from gaussex.errors import require_memory
+from gaussex.arrays import Array, as_flag, as_real
+from gaussex.machine import require_memory
 from gaussex.models.labels import labels_of, positions, unwrap
 from gaussex.models.model import Model
 from gaussex.models.sites import Sites
@@ -23,15 +23,40 @@ from gaussex.sources.dense import (
 from gaussex.sources.simulator import Simulator
 
 
-def _as_matrix(value: Any, name: str, shape: str) -> Array:
+def _as_matrix(value: Any, name: str, shape: str, nan: bool = False) -> Array:
     size = math.prod(getattr(value, "shape", ()))
     require_memory(32.0 * size, f"{name}, with {size:,} entries,", "Use fewer rows or columns.")
-    matrix = as_real(value.toarray() if hasattr(value, "toarray") else value, name)
+    matrix = as_real(value.toarray() if hasattr(value, "toarray") else value, name, nan=nan)
     if matrix.size == 0:
         raise ValueError(f"{name} is empty")
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a {shape}; got shape {matrix.shape}")
     return matrix
+
+
+def _without_nan(cov: Array, labels: Any, omit: bool) -> tuple[Array, Array | None]:
+    """The matrix with zeros for the points whose row is NaN, and which those are."""
+    missing = np.isnan(cov)
+    if not missing.any():
+        return cov, None
+
+    def called(point: np.intp) -> str:
+        return f"point {point}" + ("" if labels is None else f" ({labels[point]!r})")
+
+    # Some programs write 1 on the diagonal of a row that is otherwise NaN.
+    empty = missing.diagonal() | (missing.sum(axis=1) >= max(len(cov) - 1, 2))
+    if empty.all():
+        raise ValueError("cov contains NaN for every point")
+    if empty.any() and not omit:
+        raise ValueError(
+            f"cov contains NaN in the row of {called(empty.argmax())}, one of {empty.sum()} such. "
+            "Pass nan_policy='omit' to GaussianVector to leave them out."
+        )
+    missing[empty] = missing[:, empty] = False
+    if missing.any():
+        row, column = np.argwhere(missing)[0]
+        raise ValueError(f"cov contains NaN between {called(row)} and {called(column)}")
+    return np.where(empty | empty[:, None], 0, cov), empty
 
 
 class GaussianVector(Model):
@@ -47,6 +72,9 @@ class GaussianVector(Model):
         A matrix that is asymmetric or indefinite is always mended, and the largest change to a
         correlation goes in the diagnostics. Above 0.001 that warns, and above 0.05 it is refused,
         unless this is true.
+    nan_policy : {"raise", "omit"}
+        With "omit", a point whose row is NaN is left out. The model keeps its length, and answers
+        for each point are NaN there.
 
     Examples
     --------
@@ -57,24 +85,35 @@ class GaussianVector(Model):
 
     _support: Discrete
 
-    def __init__(self, cov: Any, mean: Any = 0, *, repair: bool = False) -> None:
-        if not isinstance(repair, bool | np.bool_):
-            raise TypeError(f"repair must be True or False, not {type(repair).__name__}")
+    def __init__(
+        self, cov: Any, mean: Any = 0, *, repair: bool = False, nan_policy: str = "raise"
+    ) -> None:
+        repair = as_flag(repair, "repair")
+        if not isinstance(nan_policy, str) or nan_policy not in ("raise", "omit"):
+            raise ValueError(f"nan_policy must be 'raise' or 'omit'; got {nan_policy!r}")
         shape: Any = getattr(cov, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             require_dense(shape[0], "cov")
         cov = cov.covariance if hasattr(cov, "whiten") else unwrap(cov)
-        matrix, labels = _as_matrix(cov, "cov", "square matrix"), labels_of(cov)
+        matrix, labels = _as_matrix(cov, "cov", "square matrix", nan=True), labels_of(cov)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"cov must be a square matrix; got shape {matrix.shape}")
         if labels is not None:
             matrix = matrix[:, positions(labels_of(cov, 1), labels, "cov's columns", "its rows")]
+        else:
+            labels = labels_of(cov, 1)
+        matrix, omitted = _without_nan(matrix, labels, nan_policy == "omit")
         sd = standard_deviations(matrix.diagonal(), "cov")
-        self._set(lambda: from_covariance(matrix, sd, "cov", repair), sd, mean, labels)
+        self._set(lambda: from_covariance(matrix, sd, "cov", repair), sd, mean, labels, omitted)
 
-    def _set(self, source: Callable[[], Source], sd: Array, mean: Any, labels: Any) -> Self:
-        sites = Sites.of_vector(len(sd), labels)
+    def _set(
+        self, source: Callable[[], Source], sd: Array, mean: Any, labels: Any,
+        omitted: Array | None = None,
+    ) -> Self:  # fmt: skip
+        sites = Sites.of_vector(len(sd), labels, omitted)
         mean = sites.read(mean, "mean")  # before the factoring, which may be slow
+        if omitted is not None:
+            mean[omitted] = np.nan
         self._support = Discrete(source(), sites, mean, sd)
         return self
 

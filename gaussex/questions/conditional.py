@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gaussex.arrays import as_count
-from gaussex.errors import require_memory
+from gaussex.machine import require_memory
 from gaussex.methods.answer import require_workable
 from gaussex.methods.count import path_maker
 from gaussex.methods.crude import Crude
@@ -69,11 +69,14 @@ def expectation(
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, method = prepare(model, level, alternative, method)
         if functional == "volume":
-            return finish(volume(event, method, run), run)
-        if functional == "overshoot" and not event.law.has_variance:
+            return finish(volume(event, method, run), run, method)
+        if functional == "overshoot" and event.law.tail_index <= 2:
             raise ValueError("df must exceed 2 for the overshoot, which else has no variance")
         quantity = UserFunctional(functional) if callable(functional) else Overshoot()
-        return finish(method._answers([event], quantity, run)[0], run)
+        answer = method._answers([event], quantity, run)[0]
+        if np.any(quantity.missing):
+            answer.value = np.where(quantity.missing, np.nan, answer.value)
+        return finish(answer, run, method)
 
 
 def sample(

@@ -67,4 +67,4 @@ def exceedance(
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, method = prepare(model, level, alternative, method)
-        return finish(method._answers([event], None, run)[0], run)
+        return finish(method._answers([event], None, run)[0], run, method)

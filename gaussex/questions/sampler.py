@@ -8,7 +8,8 @@ from gaussex.arrays import Array, as_count, as_number, round_up
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
-from gaussex.errors import require_memory, warn
+from gaussex.errors import warn
+from gaussex.machine import require_memory
 from gaussex.methods.answer import require_workable
 from gaussex.methods.count import path_maker
 from gaussex.methods.estimator import PathEstimator, working_type
@@ -96,6 +97,8 @@ class Sampler(Frozen):
         if out is None:
             require_memory(8.0 * n * shape[1], f"n={n}", "Draw fewer paths at a time.")
             out = np.empty(shape)
+        elif np.ma.is_masked(out):
+            raise ValueError("out has masked entries; pass a plain array")
         elif not isinstance(out, np.ndarray) or out.dtype not in (np.float32, np.float64):
             raise TypeError("out must be a NumPy array of float32 or float64")
         elif out.shape != shape or not out.flags.writeable:

@@ -9,18 +9,23 @@ import numpy as np
 from gaussex.arrays import Array, as_count, as_number, as_real
 from gaussex.errors import warn
 from gaussex.methods.answer import allowance
+from gaussex.methods.bivariate import outside
 from gaussex.methods.method import Auto
 from gaussex.models.event import Event
-from gaussex.models.labels import labels_of, positions
+from gaussex.models.labels import labels_of, positions, unwrap
 from gaussex.models.vector import GaussianVector
+from gaussex.runner.budget import MINUTE, Budget
 from gaussex.runner.run import Run
 from gaussex.sources.dense import require_dense
 
-_TAIL_RTOL, _CONFIDENCE, _BUDGET = 0.01, 0.997, 2e10
+_TAIL_RTOL, _CONFIDENCE = 0.01, 0.997  # SciPy's error is three standard errors
+_WORK = MINUTE / 3  # for each x
+_LEAST_EXACT = 1e-280  # below this, Owen's T loses digits to underflow
 
 
 def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
     trusted = hasattr(cov, "whiten")  # SciPy lets a Covariance object be singular
+    mean, cov = unwrap(mean), unwrap(cov)
     if not trusted and np.ndim(cov) < 2:
         variances = as_real(1 if cov is None else cov, "cov")
         size = variances.size if variances.ndim or mean is None else np.size(mean)
@@ -28,8 +33,12 @@ def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
         matrix = np.diag(np.broadcast_to(variances, size))
         labels = labels_of(cov)
         cov = matrix if labels is None else cov.to_frame().__class__(matrix, labels, labels)
-    if mean is not None and labels_of(cov) is None:
-        mean = np.squeeze(as_real(mean, "mean"))
+    if mean is not None and labels_of(cov, -1) is None:
+        labels, mean = labels_of(mean), np.squeeze(as_real(mean, "mean"))
+        if labels is not None and np.shape(cov) == (len(labels),) * 2:
+            import pandas
+
+            cov = pandas.DataFrame(cov, labels, labels)  # so that x is aligned with the mean
     model = GaussianVector(cov, 0 if mean is None else mean)
     source = model._support.source
     if source.rank < source.size and not (allow_singular or trusted):
@@ -39,8 +48,11 @@ def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
 
 def _limits(value: Any, name: str, model: GaussianVector) -> Array:
     """As (..., M), by SciPy's rules, and in the order of the model's labels if both have some."""
-    limits, sites = as_real(value, name, finite=False), model._support.sites
+    sites = model._support.sites
     size = len(sites.points)
+    if sites.labels is not None and sites.labels.name in getattr(value, "dims", ()):
+        value = value.transpose(..., sites.labels.name)
+    limits = as_real(value, name, finite=False)
     if sites.labels is not None and labels_of(value, -1) is not None and size > 1:
         limits = limits[..., positions(labels_of(value, -1), sites.labels, name)]
     if limits.ndim == 0 or (limits.ndim == 1 and size == 1):
@@ -59,6 +71,18 @@ def _log_outside(event: Event, abseps: float, run: Run) -> tuple[float, float]:
     return answer.value, answer.width(run.confidence)
 
 
+def _exact_logs(model: GaussianVector, lower: Array, upper: Array) -> Array:
+    """In one or two dimensions a formula serves, short of underflow. Elsewhere this is NaN."""
+    support = model._support
+    if len(support.sd) > 2 or not support.sd.all():
+        return np.full(upper.shape[:-1], np.nan)
+    table, rows = support.source.columns(np.zeros(1, int), np.float64)
+    with np.errstate(over="ignore"):
+        lower, upper = ((edge - support.mean) / support.sd for edge in (lower, upper))
+        chances = outside(lower, upper, float(np.clip(table[rows[0], -1], -1, 1)))
+    return np.array(np.log(np.where(chances > _LEAST_EXACT, chances, np.nan)))
+
+
 def multivariate_normal_logccdf(
     x: Any,
     mean: Any = None,
@@ -70,12 +94,13 @@ def multivariate_normal_logccdf(
     *,
     lower_limit: Any = None,
     rng: Any = None,
+    workers: Any = None,
 ) -> Any:
     """The log of the chance that any component exceeds `x`, not that all do.
 
     Parameters
     ----------
-    x, mean, cov, allow_singular, maxpts, abseps, releps, lower_limit, rng
+    x, mean, cov, allow_singular, maxpts, abseps, releps, lower_limit, rng, workers
         As in `multivariate_normal_ccdf`.
 
     Returns
@@ -91,8 +116,8 @@ def multivariate_normal_logccdf(
     abseps = 1e-5 if abseps is None else as_number(abseps, "abseps", -1e-300)
     releps = 0 if releps is None else as_number(releps, "releps", -1e-300)
     max_n = max(as_count(maxpts, "maxpts"), 2) if maxpts else None
-    with Run(min(releps or 1, _TAIL_RTOL), _CONFIDENCE, None, max_n, rng, None, False) as run:
-        model, run.budget = _model(mean, cov, allow_singular), _BUDGET
+    with Run(min(releps or 1, _TAIL_RTOL), _CONFIDENCE, None, max_n, rng, workers, False) as run:
+        model = _model(mean, cov, allow_singular)
         upper = _limits(x, "x", model)
         lower = (
             np.array(-np.inf) if lower_limit is None else _limits(lower_limit, "lower_limit", model)
@@ -103,16 +128,17 @@ def multivariate_normal_logccdf(
             raise ValueError(
                 f"lower_limit {lower.shape} does not broadcast with x {upper.shape}"
             ) from None
-        logs, worst, event = np.empty(upper.shape[:-1]), 0.0, model._event(0, "greater")
-        for index in np.ndindex(logs.shape):
-            low, high = np.sort([lower[index], upper[index]], axis=0)
+        lows, highs = np.minimum(lower, upper), np.maximum(lower, upper)
+        logs, worst, event = _exact_logs(model, lows, highs), 0.0, model._event(0, "greater")
+        for index in map(tuple, np.argwhere(np.isnan(logs))):
+            low, high = lows[index], highs[index]
             here = replace(event, level=high)
             if low.max() > -np.inf:
                 here = replace(event, signs=(1.0, -1.0), level=np.array([high, -low]))
-            logs[index], error = _log_outside(here, abseps, run)
-            if (lower[index] > upper[index]).sum() % 2:  # SciPy's integral is then negative
-                logs[index] = math.log(2 - math.exp(logs[index]))
+            logs[index], error = _log_outside(here, abseps, run.but(budget=Budget(_WORK)))
             worst = max(worst, error)
+    reversed_ = (lower > upper).sum(axis=-1) % 2 == 1  # SciPy's integral is then negative
+    logs = np.where(reversed_, np.log(2 - np.exp(logs)), logs)
     if worst > _TAIL_RTOL:
         warn(f"The relative error may be {worst:.2g}: raise maxpts, or call exceedance.")
     return logs.squeeze()[()]
@@ -129,6 +155,7 @@ def multivariate_normal_ccdf(
     *,
     lower_limit: Any = None,
     rng: Any = None,
+    workers: Any = None,
 ) -> Any:
     """``1 - scipy.stats.multivariate_normal.cdf(...)``, accurate in the tail too.
 
@@ -156,6 +183,8 @@ def multivariate_normal_ccdf(
         Broadcast with `x`.
     rng : int or numpy.random.Generator, optional
         A seed fixes the answer.
+    workers : int, concurrent.futures.Executor or distributed.Client, optional
+        As in `exceedance`.
 
     Returns
     -------
@@ -167,7 +196,7 @@ def multivariate_normal_ccdf(
     >>> print(f"{gx.multivariate_normal_ccdf([9, 9], cov=[[1, 0.5], [0.5, 1]]):.2e}")
     2.26e-19
     """
-    limits = {"lower_limit": lower_limit, "rng": rng}
+    limits = {"lower_limit": lower_limit, "rng": rng, "workers": workers}
     return np.exp(
         multivariate_normal_logccdf(x, mean, cov, allow_singular, maxpts, abseps, releps, **limits)
     )

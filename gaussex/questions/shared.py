@@ -42,25 +42,24 @@ def prepare(model: Any, level: Any, alternative: Any, method: Any) -> tuple[Even
     return event, checked
 
 
-def _advice(answer: Answer, run: Run) -> str:
-    method = answer.diagnostics.method
+def _advice(answer: Answer, run: Run, method: Method) -> str:
     if np.max(answer.systematic()) < np.max(answer.random(run.confidence)):
-        other = ", or use method='auto'" if method in _METHODS else ""
+        other = ", or use method='auto'" if not isinstance(method, Auto) else ""
         return f"It stopped at {answer.n:,} replications: raise max_n or rtol{other}."
-    if method in ("holder", "homogeneous"):
+    if answer.diagnostics.method in ("holder", "homogeneous"):
         return "Most of that is this method's bias: give it more points, or use method='auto'."
     if answer.diagnostics.lattice is not None:
-        return "Most of that is the bias of the finest lattice within reach: raise rtol or max_n."
+        return "Most of that is the bias of the finest lattice within reach: raise rtol."
     return "Most of that is rounding or truncation: raise rtol, or lower the level."
 
 
-def finish(answer: Answer, run: Run) -> Any:
+def finish(answer: Answer, run: Run, method: Method) -> Any:
     """The Estimate, with a warning if it missed the tolerance."""
     converged, diagnostics = answer.meets(run), answer.diagnostics
     if not converged:
         width = answer.width(run.confidence)
         missed = f"The relative error may be {width * (1 + width):.3g}, above rtol={run.rtol:g}."
-        warn(f"{missed} {_advice(answer, run)}")
+        warn(f"{missed} {_advice(answer, run, method)}")
     if diagnostics.biases:
         systematic = float(np.max(answer.systematic() / answer.scale))
         whole = systematic + float(np.max(answer.random(run.confidence) / answer.scale))
@@ -70,6 +69,8 @@ def finish(answer: Answer, run: Run) -> Any:
         value - np.maximum(bias, 0) - answer.slack,
         value - np.minimum(bias, 0) + answer.slack,
     )
+    # Truncation is of unknown sign, so the interval has it in the slack, and not here as well.
+    bias = bias + np.copysign(diagnostics.biases.get("truncation", 0) * answer.scale, bias)
     common = {"n": answer.n, "converged": converged, "diagnostics": diagnostics, "_dof": answer.dof}
     if not answer.is_log:
         relative = _plain(_ratio(error, abs(value))), _plain(_ratio(bias, value - bias))

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gaussex.arrays import as_number
 from gaussex.methods.root import find_level
 from gaussex.models.labels import labelled
 from gaussex.models.support import Discrete
-from gaussex.models.survey import Survey
+from gaussex.models.survey import PROBED
 from gaussex.questions.shared import finish, prepare
 from gaussex.results import Band, Estimate
 from gaussex.runner.run import Run
@@ -52,7 +54,7 @@ def threshold(
     alpha = as_number(alpha, "alpha", 0, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, method = prepare(model, 0, alternative, method)
-        return finish(find_level(event, alpha, method, run), run)
+        return finish(find_level(event, alpha, method, run), run, method)
 
 
 def simultaneous_band(
@@ -96,21 +98,12 @@ def simultaneous_band(
         event, method = prepare(model, 0, "two-sided", method)
         if not event.law.symmetric:
             raise ValueError("model is a ChiSquaredField, which has no band: use threshold")
-        support, standard = event.support, replace(event, support=event.support.standardised(False))
+        support, standard = event.support, replace(event, support=event.support.standardised())
         if isinstance(support, Discrete):
-            sites, mean, sd = support.sites, support.mean, support.sd
+            sites, mean, sd = support.sites, support.centre, support.sd
         else:
-            survey = Survey(standard.at(3))
-            sites, (mean, sd) = survey.sites, support.marginals(survey.sites)
-            if (
-                not survey.settled
-                and survey.rough
-                and not support.kernel._diagonal(sites.points).all()
-            ):
-                raise ValueError(
-                    "model is rough and its variance vanishes at a point, near which no multiple "
-                    "of the sd holds the path. Keep the domain away from that point."
-                )
-        estimate = finish(find_level(standard, alpha, method, run), run)
+            sites = support.domain._sites(PROBED)
+            mean, sd = np.nan_to_num(support.marginals(sites))
+        estimate = finish(find_level(standard, alpha, method, run), run, method)
     edges = (labelled(mean + side * estimate.value * sd, sites.labels) for side in (-1, 1))
     return Band(next(edges), next(edges), estimate.value, sites.points, estimate)

@@ -99,6 +99,9 @@ class Dask(Processes):
     def _carried(self, parcel: _Parcel) -> Any:
         # Its last copy may have died with a worker.
         if parcel.future is None or parcel.future.status != "finished":
+            if not self.executor.nthreads():  # an adaptive cluster grows only once it has a task
+                self.first_task = self.executor.submit(int, pure=False)
+                self.first_task.result()
             parcel.future = self.executor.scatter(parcel.data, broadcast=True, hash=False)
         return parcel.future
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from typing import Any, Protocol, Self
 
@@ -11,12 +11,16 @@ import numpy as np
 from gaussex.arrays import as_count, as_number, round_up
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
+from gaussex.machine import usable_cores
+from gaussex.runner.budget import MINUTE, Budget
 from gaussex.runner.progress import Progress
 from gaussex.runner.remote import Dask, Processes
 from gaussex.runner.tally import Patch, Tally, Weigher, block_size, merge, power_of_two
-from gaussex.runner.threads import Task, Threads, usable_cores
+from gaussex.runner.threads import Task, Threads
 
-_BUDGET = 60e9  # about a minute of one thread
+_FEWEST_DRAWS = 8 * WIDTH  # fewer cannot show their own error
+_ENDLESS = 2e6 * MINUTE  # years of one thread: a fixed n that needs more is a slip
+_ASIDE_SHARE = 0.25  # of the work left, for one preparatory run
 
 
 class Job(Protocol):
@@ -57,8 +61,6 @@ def as_pool(workers: Any) -> Threads:
 class Run:
     """Checked options. Enter it to hold BLAS to one thread, and to release the workers after."""
 
-    budget = _BUDGET
-
     def __init__(
         self, rtol: Any, confidence: Any, n: Any, max_n: Any, rng: Any, workers: Any, progress: Any
     ) -> None:
@@ -70,7 +72,7 @@ class Run:
             raise ValueError(f"n={self.n} exceeds max_n={self.max_n}")
         self.key, self.pool, self.progress = as_key(rng), as_pool(workers), Progress(progress)
         self.local = self.pool if self.pool.owned else Threads(usable_cores())
-        self.spent = 0.0
+        self.budget = Budget()
 
     def __enter__(self) -> Self:
         single_blas.__enter__()
@@ -91,8 +93,15 @@ class Run:
 
     def aside(self, rtol: float, key: int = 0) -> Self:
         """A short preparatory run on this machine."""
-        changes = {"n": None, "pool": self.local, "budget": self.budget / 4, "spent": 0.0}
-        return self.but(rtol=rtol, key=self.key + key, **changes)
+        return self.share(_ASIDE_SHARE).but(rtol=rtol, key=self.key + key, n=None, pool=self.local)
+
+    def share(self, fraction: float) -> Self:
+        """A run that may do only a fraction of the work that is left."""
+        return self.but(budget=self.budget.share(fraction))
+
+    def split(self, count: int) -> Iterator[Self]:
+        """Runs for so many jobs in turn. Each may use what the earlier ones have left over."""
+        return (self.share(1 / (count - k)) for k in range(count))
 
     @property
     def precision(self) -> float:
@@ -100,9 +109,15 @@ class Run:
         return self.rtol if self.n is None else min(self.rtol, self.n**-0.5)
 
     def most(self, cost: float) -> int:
-        """The cap on the draws of a job."""
-        left = max(self.budget - self.spent, self.budget / 4)
-        return self.n or self.max_n or max(int(left / cost), 8 * WIDTH)
+        """The cap on the draws of a job, each of which has this cost."""
+        if self.n and self.n * cost > _ENDLESS:
+            raise ValueError(f"n={self.n:.3g} replications would take years. Lower n, or use rtol.")
+        if not (self.n or self.max_n) and _FEWEST_DRAWS * cost > MINUTE:
+            raise ValueError(
+                f"model takes about {cost / 1e9:.2g} s for one replication, too long for an answer "
+                "within a minute. Use fewer points or df, or pass max_n to run it all the same."
+            )
+        return self.n or self.max_n or max(int(self.budget.left / cost), _FEWEST_DRAWS)
 
     def until(self, jobs: Sequence[Job], patience: float = math.inf) -> tuple[list[Tally], bool]:
         """Grow a shared sample until each job is done or capped, or else the patience runs out.
@@ -112,6 +127,9 @@ class Run:
         weighers = [job.estimator for job in jobs]
         most = self.most(max(weigher.cost for weigher in weighers))
         units, length = first_round(weighers)
+        if not (self.n or self.max_n):
+            affordable = self.budget.left / sum(weigher.cost for weigher in weighers)
+            most = max(int(affordable), _FEWEST_DRAWS)
         if self.n or most < units * length:
             return self.fixed(weighers, most), False
         active = list(range(len(jobs)))
@@ -120,6 +138,8 @@ class Run:
             shortfalls = {k: min(jobs[k].shortfall(tallies[k]), 1e30) for k in active}
             needs = {k: short ** weighers[k].power for k, short in shortfalls.items() if short > 1}
             n, active = units * length, list(needs)
+            if active and not self.max_n:
+                most = n + int(self.budget.left / sum(weighers[k].cost for k in active))
             work = sum(min(n * needs[k], most) * weighers[k].cost for k in active)
             if not active or work > patience:
                 return tallies, bool(active)
@@ -166,7 +186,7 @@ class Run:
             tallies = merge(tallies, parts, task.patch.unit - patch.unit)
             left -= done
             self.progress.advance(done, left)
-        self.spent += patch.n * cost
+        self.budget.charge(patch.n * cost)
         return tallies
 
 

@@ -1,7 +1,6 @@
 """Where patches are measured, in order: here, or on threads."""
 
 import itertools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +8,7 @@ from concurrent import futures
 from typing import Any, NamedTuple, TypeVar
 
 from gaussex.core.lanes import WIDTH
-from gaussex.errors import memory
+from gaussex.machine import memory
 from gaussex.runner.tally import Patch, Tally, Weigher, measure
 
 T = TypeVar("T")
@@ -24,10 +23,6 @@ class Task(NamedTuple):
 
 def perform(weighers: Sequence[Weigher], task: Task, halt: Any = None) -> list[Tally]:
     return measure([weighers[k] for k in task.active], task.patch, task.block_size, halt)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Threads:

@@ -44,6 +44,11 @@ class Source(ABC):
     def __init__(self) -> None:
         self._converted: dict[tuple[str, Any], Array] = {}
 
+    @property
+    def setup_cost(self) -> float:
+        """Of making it: the covariances that it needs, and their factorisation."""
+        return self.size * self.rank * (40 + 0.012 * self.rank)
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_converted": {}}
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from gaussex.arrays import Array, cropped
 from gaussex.core.threads import interruptibly
-from gaussex.errors import TooLarge, memory
+from gaussex.errors import TooLarge
+from gaussex.machine import memory
 from gaussex.sources.base import Source
 from gaussex.sources.dense import from_covariance, reciprocal, require_dense
 from gaussex.sources.factor import Factor, leading_columns

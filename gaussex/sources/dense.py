@@ -11,7 +11,8 @@ from gaussex.core import _cholesky
 from gaussex.core.block import Block, Stream
 from gaussex.core.sobol import DIMENSIONS
 from gaussex.core.threads import interruptibly
-from gaussex.errors import require_memory, warn
+from gaussex.errors import warn
+from gaussex.machine import require_memory
 from gaussex.sources.base import Source
 from gaussex.sources.factor import Factor, leading_columns
 

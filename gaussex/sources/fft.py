@@ -36,6 +36,10 @@ class Circulant(Source):
         self.cost = eigenvalues.size * (2 + 0.4 * math.log2(eigenvalues.size + 1))
         self.column_cost = 4.0 * self.footprint
 
+    @property
+    def setup_cost(self) -> float:
+        return 300.0 * self.amplitudes.size
+
     def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
         noise = block.normals(stream, False, aligned_empty((self.amplitudes.size, block.n), dtype))
         noise *= self._as("amplitudes", dtype).reshape(-1, 1)

@@ -1,0 +1,86 @@
+"""Put a question to a random model, and see whether the intervals hold its known answer."""
+
+import time
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+import gaussex as gx
+
+
+class Verdict(NamedTuple):
+    """An answer with many values counts by the share of them that an interval holds."""
+
+    holds: float  # at 95%
+    outside: float  # at 99.99%
+    converged: bool
+    seconds: float
+
+
+def _level(known, rng, size=None):
+    return rng.uniform(*known.span, size)
+
+
+def exceedance(known, rng, options):
+    level = _level(known, rng)
+    return lambda: gx.exceedance(known.model, level, **options), np.exp(known.log_w(level)), ...
+
+
+def _many(question, known, rng, options):
+    levels = np.sort(_level(known, rng, rng.choice([5, 40, 200])))
+    checked = rng.choice(len(levels), min(len(levels), 10), replace=False)
+    truth = np.exp([known.log_w(level) for level in levels[checked]])
+    return lambda: question(known.model, levels, **options), truth, checked
+
+
+def tail_curve(known, rng, options):
+    return _many(gx.tail_curve, known, rng, options)
+
+
+def adjusted_pvalues(known, rng, options):
+    return _many(gx.adjusted_pvalues, known, rng, options | {"standardize": False})
+
+
+def threshold(known, rng, options):
+    level = _level(known, rng)
+    if known.log_w(level) > -1e-3:
+        level = optimize.brentq(lambda b: known.log_w(b) + 0.1, *known.span)
+    alpha = np.exp(known.log_w(level))
+    return lambda: gx.threshold(known.model, alpha, **options), level, ...
+
+
+def expectation(known, rng, options):
+    """The mean overshoot is the integral of the tail beyond the level, over the tail."""
+    level = _level(known, rng)
+    log_w, (nodes, weights) = known.log_w(level), np.polynomial.legendre.leggauss(8)
+    total, start, step = 0.0, level, (known.span[1] - known.span[0]) / 200
+    while known.log_w(start) - log_w + np.log(step / (total + step / 1e3)) > -12:
+        logs = [known.log_w(start + step * (1 + node) / 2) for node in nodes]
+        total += step / 2 * weights @ np.exp(np.array(logs) - log_w)
+        start, step = start + step, step * 1.7
+    return lambda: gx.expectation(known.model, level, "overshoot", **options), total, ...
+
+
+ALL = [exceedance, tail_curve, adjusted_pvalues, threshold, expectation]
+TRUTH_ERROR = 2e-5  # of the quadratures
+
+
+def judge(family, seed, questions=ALL):
+    rng = np.random.default_rng([seed, *family.__name__.encode()])
+    known = family(rng)
+    options = {"alternative": str(known.alternative), "rng": seed, "workers": 1}
+    with np.errstate(divide="ignore"):
+        ask, truth, checked = questions[seed % len(questions)](known, rng, options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gx.AccuracyWarning)
+        begun, answer = time.perf_counter(), ask()
+        seconds = time.perf_counter() - begun
+
+    def holds(confidence):
+        low, high = (np.asarray(edge)[checked] for edge in answer.confidence_interval(confidence))
+        margin = TRUTH_ERROR * np.abs(truth)
+        return float(np.mean((low - margin <= truth) & (truth <= high + margin)))
+
+    return Verdict(holds(0.95), 1 - holds(0.9999), answer.converged, seconds)

@@ -1,0 +1,29 @@
+"""The work that a call may do, counted in operations so that the clock never steers a choice."""
+
+from dataclasses import dataclass, field
+
+MINUTE = 60e9  # about a minute of one thread
+
+
+@dataclass
+class _Ledger:
+    spent: float = 0.0
+
+
+@dataclass(frozen=True)
+class Budget:
+    """All the parts of a call charge one ledger, and each stops at its own limit."""
+
+    limit: float = MINUTE
+    ledger: _Ledger = field(default_factory=_Ledger)
+
+    @property
+    def left(self) -> float:
+        return max(self.limit - self.ledger.spent, 0.0)
+
+    def charge(self, work: float) -> None:
+        self.ledger.spent += work
+
+    def share(self, fraction: float) -> "Budget":
+        """A fraction of what is left, for one part of the call."""
+        return Budget(self.ledger.spent + fraction * self.left, self.ledger)
