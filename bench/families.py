@@ -37,7 +37,7 @@ def _span(mean, sd, low=0.5, high=8):
 
 def _random_factor(rng, most):
     size = int(_log_uniform(rng, 2, most))
-    groups = rng.integers(rng.choice([1, 2, 3, size]), size=size)
+    groups = rng.integers(min(rng.choice([1, 2, 3, size]), size), size=size)
     if rng.random() < 0.6:
         groups = np.sort(groups)
     loadings = rng.choice([-1, 1, 1], size) * (1 - _log_uniform(rng, 0.01, 1, size))

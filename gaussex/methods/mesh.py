@@ -69,6 +69,8 @@ class _Track:
         """The masses, over the chance to exceed on this line."""
         faults = self.faults
         on_line = float(faults.tail.max() + faults.excursions.sum())
+        if self.recurs and w == math.inf:  # its excursions repeat: guess that of one whole turn
+            on_line = min(on_line, float(faults.tail.max()) * (1 + 2.5 * self.audit.hazard))
         return faults.mass / max(min(on_line, w), 1e-300)
 
     def error(self, w: float) -> float:
@@ -161,16 +163,17 @@ def _first_knots(survey: Survey, cells: Array) -> list[Array]:
 
 def plan_mesh(
     survey: Survey, cells: Array, lattices: int, target: float, most: float, uneven: bool,
-    log_w: float | None = None,
+    log_w: float | None = None, coarseness: float | None = None,
 ) -> Mesh:  # fmt: skip
     """At least these cells, and more until the audit's error is within the target.
 
     The finest lattice has at most about `most` points. If uneven, only faulty cells are split.
+    A cell is faulty too if it is much coarser than asked, by default than the cells given.
     """
     domain, steps = survey.domain, 2 ** (lattices - 1)
     if survey.homogeneous and survey.field.kernel._one_scale:
         return Mesh(cells, None, Findings(survey, []), True)
-    audit = Audit(survey, lattices, survey.coarseness(cells * steps))
+    audit = Audit(survey, lattices, coarseness or survey.coarseness(cells * steps))
     findings, knots = Findings(survey, _tracks(audit, cells, None)), None
     if uneven and findings.error(log_w) > target:
         findings = Findings(survey, _tracks(audit, cells, _first_knots(survey, cells)))

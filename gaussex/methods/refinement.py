@@ -22,6 +22,8 @@ from gaussex.runner.run import Run
 
 _MOST_POINTS = 2e6  # of a lattice, for a minute's work
 _MOST_UNEVEN = 3000  # points of a stationary field: beyond, an even lattice's FFT is worth more
+_LOCAL = 0.1  # of the domain: if no more matters, the first cells need not be fine
+_SPLIT_EARLY = 1.3  # then they are split to this much below the audit's usual coarseness
 _ATTEMPTS = 5
 _AUDIT_SHARE = 0.3  # of rtol, for what the lattices cannot show
 
@@ -50,7 +52,7 @@ def _build(
 
 def _fit(
     survey: Survey, cells: Array, lattices: int, functional: Functional | None, run: Run,
-    target: float, uneven: bool, log_w: float | None,
+    target: float, uneven: bool, log_w: float | None, coarseness: float | None,
 ) -> tuple[Problem, Lattice, float, Mesh]:  # fmt: skip
     """`_build` on an audited mesh, with at least these finest cells or else as many as fit."""
     domain, step = survey.domain, 2 ** (lattices - 1)
@@ -68,7 +70,7 @@ def _fit(
         try:
             if size > _MOST_UNEVEN:  # an audit is wasted on a lattice that does not fit
                 _build(survey, domain._lattice(coarse, lattices), functional, run.rtol, room)
-            mesh = plan_mesh(survey, coarse, lattices, target, most, uneven, log_w)
+            mesh = plan_mesh(survey, coarse, lattices, target, most, uneven, log_w, coarseness)
             size = domain._size(mesh.cells * step)
             built = _build(survey, mesh.lattice(lattices), functional, run.rtol, room)
         except TooLarge:
@@ -108,13 +110,19 @@ def refine(
     wanted, target = first_cells(survey, run.rtol, peaks=not uneven), _AUDIT_SHARE * run.rtol
     may_refine, used, log_w, reserve = run.n is None, 0.0, None, run.budget.left / 2
     for attempt in range(1, _ATTEMPTS + 1):
+        # Where nearly all of the domain is hopeless, the audit finds the part that needs the cells.
+        excess = domain._size(wanted) / _MOST_UNEVEN
+        local = uneven and excess > 1 and survey.margins.matters(target)[0].mean() < _LOCAL
+        start = wanted / excess ** (1 / domain._own_dimension) if local else wanted
         problem, lattice, dropped, mesh = _fit(
-            survey, wanted, len(powers) + 1, functional, run, target, uneven, log_w
-        )
+            survey, start, len(powers) + 1, functional, run, target, uneven, log_w,
+            survey.coarseness(wanted) / _SPLIT_EARLY if local else None,
+        )  # fmt: skip
         cells = mesh.cells * 2 ** len(powers)
-        cramped = (cells < 0.9 * wanted).any() or domain._size(cells) <= used or not mesh.enough
+        cramped = (cells < 0.9 * start).any() or domain._size(cells) <= used or not mesh.enough
         may_refine &= attempt < _ATTEMPTS and not cramped and run.budget.left > reserve
         even = cells if mesh.knots is None else np.minimum(cells, np.maximum(wanted, 8))
+        even = wanted if local else even
         extrapolation = Extrapolation(
             lattice, powers, survey, survey.coarseness(even, peaks=not uneven), mesh.unseen
         )  # fmt: skip
