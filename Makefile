@@ -4,14 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: build demo test lint
-build: $(VENV)/.built
+build: $(VENV)/.dev
 
-$(VENV)/.built: pyproject.toml setup.py $(wildcard csrc/*.pyx)
+# $(VENV)/.NAME stands for an install with the extra NAME.
+$(VENV)/.dev $(VENV)/.demo: $(VENV)/.%: pyproject.toml setup.py $(wildcard csrc/*.pyx)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-demo: build
+demo: $(VENV)/.demo
 	$(BIN)/python docs/examples/el_nino.py
 
 test: build

@@ -10,7 +10,8 @@ from hypothesis import settings
 
 import gaussex as gx
 
-sys.path.append(str(Path(__file__).parent / "bench"))  # known answers, shared with the benchmarks
+# Known answers, which the benchmarks share, and the tests' own helpers.
+sys.path += [str(Path(__file__).parent / folder) for folder in ("bench", "tests")]
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

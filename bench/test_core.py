@@ -8,7 +8,8 @@ from gaussex.core import _cholesky
 from gaussex.core.block import Block, Stream
 from gaussex.core.paths import count_block, ratio, tilt_block
 from gaussex.core.threads import single_blas
-from gaussex.methods.candidates import candidates
+from gaussex.estimators.candidates import candidates
+from gaussex.models.vector import event_of
 
 COV, N = cases.autoregressive(200, 0.95), 1024
 
@@ -71,6 +72,6 @@ def test_ratio(benchmark):
 
 @pytest.mark.parametrize(("name", "method"), [("E10", "sequential"), ("AR200", "line")])
 def test_block_of_the_default_estimator(benchmark, name, method):
-    estimator = next(candidates(cases.model(name)._event(5, "greater").problem(), None, 0.01))
+    estimator = next(candidates(event_of(cases.model(name), 5, "greater").problem(), None, 0.01))
     assert benchmark(lambda: estimator.weights(Block(0, 0, 1, 0, N))).mean() > 0
     assert estimator.name == method

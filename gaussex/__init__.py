@@ -1,53 +1,49 @@
 """How likely a Gaussian vector or field is to exceed a level, and how it looks when it does."""
 
-from gaussex import kernels, loops, methods, plot, theory
-from gaussex.errors import AccuracyWarning
-from gaussex.models.field import GaussianField
-from gaussex.models.shapes import Ball, Box, Polytope, Sphere
-from gaussex.models.sites import Grid, Points
-from gaussex.models.student import ChiSquaredField, MultivariateT, TField
-from gaussex.models.vector import GaussianVector
-from gaussex.questions.conditional import expectation, sample
-from gaussex.questions.exceedance import exceedance
-from gaussex.questions.inference import adjusted_pvalues, tail_curve
-from gaussex.questions.sampler import Sampler
-from gaussex.questions.scipy_compat import multivariate_normal_ccdf, multivariate_normal_logccdf
-from gaussex.questions.threshold import simultaneous_band, threshold
-from gaussex.results import Estimate, Paths
+import importlib
+import importlib.util
+
+if importlib.util.find_spec("gaussex.core._cholesky") is None:
+    raise ImportError(
+        "gaussex's compiled core is not built in this folder. In a checkout, run `make build` or "
+        "`pip install -e .`; to use an installed copy, start Python outside the checkout."
+    )
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AccuracyWarning",
-    "Ball",
-    "Box",
-    "ChiSquaredField",
-    "Estimate",
-    "GaussianField",
-    "GaussianVector",
-    "Grid",
-    "MultivariateT",
-    "Paths",
-    "Points",
-    "Polytope",
-    "Sampler",
-    "Sphere",
-    "TField",
-    "adjusted_pvalues",
-    "exceedance",
-    "expectation",
-    "kernels",
-    "loops",
-    "methods",
-    "multivariate_normal_ccdf",
-    "multivariate_normal_logccdf",
-    "plot",
-    "sample",
-    "simultaneous_band",
-    "tail_curve",
-    "theory",
-    "threshold",
-]
+# Each name is imported on first use, from the module given. __init__.pyi tells editors the same.
+_HOMES = {
+    "domains.box": "Box",
+    "domains.finite": "Grid Points",
+    "domains.polytope": "Polytope",
+    "domains.round": "Ball Sphere",
+    "inputs.errors": "AccuracyWarning",
+    "models.field": "GaussianField",
+    "models.statistics": "ChiSquaredField MultivariateT TField",
+    "models.vector": "GaussianVector",
+    "questions.conditional": "expectation sample",
+    "questions.curves": "tail_curve",
+    "questions.exceedance": "exceedance",
+    "questions.pvalues": "adjusted_pvalues",
+    "questions.sampler": "Sampler",
+    "questions.scipy_compat": "multivariate_normal_ccdf multivariate_normal_logccdf",
+    "questions.threshold": "simultaneous_band threshold",
+    "results.estimate": "Estimate",
+    "results.shapes": "Paths",
+}
+_MODULES = ("kernels", "loops", "methods", "plot", "theory")
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+__all__ = sorted([*_HOME_OF, *_MODULES])
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return importlib.import_module(f"gaussex.{name}")
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'gaussex' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"gaussex.{_HOME_OF[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

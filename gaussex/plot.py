@@ -1,16 +1,23 @@
 """Pictures of results, on matplotlib axes. They need the extra ``gaussex[plot]``."""
 
-from typing import Any
+import datetime
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gaussex.arrays import Array, as_count
-from gaussex.results import Band, Estimate, Paths
+from gaussex.inputs.arrays import as_count
+from gaussex.inputs.shell import inside
+from gaussex.inputs.types import Array, Foreign
+from gaussex.results.estimate import Estimate
+from gaussex.results.shapes import Band, Paths
 
 __all__ = ["band", "convergence", "excursions", "maximum_location", "paths", "tail_curve"]
 
 
-def _axes(ax: Any) -> Any:
+_MOST_TICKS, _MOST_PATHS, _MOST_BARS, _BINS = 12, 50, 50, 40  # beyond these, a picture is a blur
+
+
+def _axes(ax: Foreign) -> Foreign:
     if ax is not None:
         return ax
     try:
@@ -20,45 +27,50 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _require(value: Any, kind: type, name: str, question: str) -> None:
+def _require(value: Foreign, kind: type, name: str, question: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(
             f"{name} must be a result of gaussex.{question}, not {type(value).__name__}"
         )
 
 
-def _along_a_line(points: Array, ax: Any) -> tuple[Array, Array]:
-    """Positions in increasing order, and that order. Labels that are no numbers become ticks."""
+def _along_a_line(points: Array, ax: Foreign) -> tuple[Array, Array]:
+    """Positions in increasing order, and that order. Labels of text become ticks."""
     if points.ndim == 2 and points.shape[1] > 1:
         raise ValueError(f"this picture needs a 1-D domain; the points are {points.shape[1]}-D")
-    if points.dtype.kind in "iuf":
+    if points.dtype == object and hasattr(points[0], "to_timestamp"):  # pandas' periods
+        points = np.array([period.to_timestamp() for period in points])
+    if points.dtype.kind in "iufM" or all(isinstance(x, datetime.date) for x in points):
         order = np.argsort(points.ravel(), kind="stable")
         return points.ravel()[order], order
     order = np.arange(len(points))
-    shown = order[:: -(-len(order) // 12)]
+    shown = order[:: -(-len(order) // _MOST_TICKS)]
     ax.set_xticks(shown, [str(label).replace("$", r"\$") for label in points[shown]])
     return order, order
 
 
 def _excess(sample: Paths) -> Array:
-    return np.max([sign * sample.values - sample._levels for sign in sample._signs], axis=0)
+    return np.max(
+        [sign * sample.values - inside(sample).levels for sign in inside(sample).signs], axis=0
+    )
 
 
-def _map(sample: Paths, values: Array, ax: Any, label: str, **style: Any) -> None:
-    points, mask = sample.points, sample._sites.mask
+def _map(sample: Paths, values: Array, ax: Foreign, label: str, **style: Foreign) -> None:
+    sites = inside(sample).sites
+    points, mask, spacing = sites.points, sites.mask, sites.spacing
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError("this picture needs a field on a 2-D domain")
-    if mask is not None and min(mask.shape) > 1:
-        origin = points[0] - np.argwhere(mask)[0] * sample._sites.spacing
-        x, y = (o + h * np.arange(n) for o, h, n in zip(origin, sample._sites.spacing, mask.shape))
-        shown = ax.pcolormesh(x, y, sample._sites.on_grid(values).T, shading="nearest", **style)
+    if mask is not None and spacing is not None and min(mask.shape) > 1:
+        origin = points[0] - np.argwhere(mask)[0] * spacing
+        x, y = (o + h * np.arange(n) for o, h, n in zip(origin, spacing, mask.shape))
+        shown = ax.pcolormesh(x, y, sites.on_grid(values).T, shading="nearest", **style)
     else:
         shown = ax.scatter(*points.T, c=values, s=max(2, 2e4 / (len(points) + 200)), **style)
     ax.set_aspect("equal")
     ax.figure.colorbar(shown, ax=ax, label=label)
 
 
-def tail_curve(curve: Estimate, ax: Any = None) -> Any:
+def tail_curve(curve: Estimate, ax: ArrayLike | None = None) -> Foreign:
     """A tail curve on a log scale, with its 95% interval and its bounds.
 
     Parameters
@@ -77,13 +89,13 @@ def tail_curve(curve: Estimate, ax: Any = None) -> Any:
     >>> ax = gx.plot.tail_curve(gx.tail_curve(0.5 + 0.5 * np.eye(10), np.linspace(1, 5, 50)))
     """
     _require(curve, Estimate, "curve", "tail_curve")
-    levels = getattr(curve, "_levels", None)
+    levels = inside(curve).levels
     if levels is None:
         raise TypeError("curve must be a result of gaussex.tail_curve or gaussex.adjusted_pvalues")
     ax, order = _axes(ax), np.argsort(np.ravel(levels))
     x, value, low, high, least, most = (
         np.ravel(part)[order]
-        for part in (levels, curve.value, *curve.confidence_interval(), *curve._bounds)
+        for part in (levels, curve.value, *curve.confidence_interval(), *inside(curve).bounds)
     )
     (line,) = ax.plot(x, value, label="estimate")
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, lw=0, label="95% interval")
@@ -95,7 +107,7 @@ def tail_curve(curve: Estimate, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(estimate: Estimate, ax: Any = None) -> Any:
+def convergence(estimate: Estimate, ax: ArrayLike | None = None) -> Foreign:
     """The value on each lattice against its spacing, and the answer with its 95% interval at 0.
 
     Parameters
@@ -125,13 +137,16 @@ def convergence(estimate: Estimate, ax: Any = None) -> Any:
         ax.annotate(f"{points:,} points", (spot, value), (4, 6), textcoords="offset points", size=8)
     low, high = estimate.confidence_interval()
     bars = [[max(estimate.value - low, 0)], [max(high - estimate.value, 0)]]
-    ax.errorbar([0], [estimate.value], bars, fmt="s", capsize=4, label="answer, 95% interval")
-    ax.set(xlabel=f"spacing to the power {power:g}", ylabel="value", xmargin=0.15, ymargin=0.1)
+    ax.errorbar([0], [estimate.value], bars, fmt="s", capsize=4, label="continuous, 95% interval")
+    # The ticks show the spacing itself, on a scale along which the bias is a straight line.
+    ax.set_xticks([0, *x], ["0", *(f"{spacing:.2g}" for spacing in report.spacings)], rotation=45)
+    name = "probability of exceeding" if hasattr(estimate, "log_value") else "estimate"
+    ax.set(xlabel="distance between lattice points", ylabel=name, xmargin=0.15, ymargin=0.1)
     ax.legend()
     return ax
 
 
-def paths(sample: Paths, ax: Any = None) -> Any:
+def paths(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     """Conditional paths of a vector or a 1-D field, with the level.
 
     Parameters
@@ -152,15 +167,15 @@ def paths(sample: Paths, ax: Any = None) -> Any:
     _require(sample, Paths, "sample", "sample")
     ax = _axes(ax)
     x, order = _along_a_line(sample.points, ax)
-    ax.plot(x, sample.values[:50, order].T, lw=0.9, alpha=0.8)
-    for k, sign in enumerate(sample._signs):
-        ax.plot(x, sign * sample._levels[order], "k--", lw=1, label=None if k else "level")
+    ax.plot(x, sample.values[:_MOST_PATHS, order].T, lw=0.9, alpha=0.8)
+    for k, sign in enumerate(inside(sample).signs):
+        ax.plot(x, sign * inside(sample).levels[order], "k--", lw=1, label=None if k else "level")
     ax.set_ylabel("value")
     ax.legend()
     return ax
 
 
-def excursions(sample: Paths, ax: Any = None, *, index: int = 0) -> Any:
+def excursions(sample: Paths, ax: ArrayLike | None = None, *, index: int = 0) -> Foreign:
     """One conditional path of a 2-D field, with its excursion set marked in red.
 
     Parameters
@@ -191,7 +206,7 @@ def excursions(sample: Paths, ax: Any = None, *, index: int = 0) -> Any:
     return ax
 
 
-def maximum_location(sample: Paths, ax: Any = None) -> Any:
+def maximum_location(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     """How often each point is the one at which a path passes the level by most, in 1-D or 2-D.
 
     Parameters
@@ -218,15 +233,15 @@ def maximum_location(sample: Paths, ax: Any = None) -> Any:
         _map(sample, shares, ax, "share of the maxima", cmap="magma_r")
         return ax
     x, order = _along_a_line(sample.points, ax)
-    if size > 50:
-        ax.hist(x, bins=40, weights=shares[order])
+    if size > _MOST_BARS or x.dtype.kind not in "iuf":
+        ax.hist(x, bins=min(_BINS, size), weights=shares[order])
     else:
         ax.bar(x, shares[order], 0.8 * np.diff(np.unique(x)).min(initial=np.ptp(x) or 1))
     ax.set_ylabel("share of the maxima")
     return ax
 
 
-def band(result: Band, ax: Any = None, *, x: Any = None) -> Any:
+def band(result: Band, ax: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Foreign:
     """A simultaneous band round the mean of a vector or a 1-D field.
 
     Parameters

@@ -1,20 +1,23 @@
 """Bounds, approximations and guarantees, from Adler, Blanchet and Liu (2012)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import as_number
-from gaussex.methods.answer import require_workable
-from gaussex.methods.count import path_maker
-from gaussex.models import euler
-from gaussex.models.event import Event, Margins, Problem
-from gaussex.models.support import Discrete
-from gaussex.models.survey import Survey
-from gaussex.models.vector import as_model
+from gaussex.continuum import euler
+from gaussex.continuum.profile import FieldProfile
+from gaussex.estimators.count import path_maker
+from gaussex.inputs.arrays import as_number
+from gaussex.inputs.types import Alternative, PerPoint, ProgressLike, Seed, Workers
+from gaussex.models.model import ModelLike
+from gaussex.models.vector import as_model, event_of
+from gaussex.problems.event import Event, Problem
+from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.problems.marginals import Marginals
 from gaussex.runner.run import Run
+from gaussex.solvers.answer import require_workable
 
 __all__ = [
     "euler_characteristic",
@@ -33,13 +36,13 @@ class _Replications(NamedTuple):
 
 
 def _finite(event: Event) -> Problem:
-    if not isinstance(event.support, Discrete):
+    if not isinstance(event.gaussian, FiniteGaussian):
         raise ValueError("model must have finitely many points for this; use Points or a Grid")
     return event.problem()
 
 
 def marginal_bound(
-    model: Any, level: Any, *, alternative: str = "greater", log: bool = False
+    model: ModelLike, level: PerPoint, *, alternative: Alternative = "greater", log: bool = False
 ) -> float:
     """A lower bound on the exceedance probability: that of the likeliest single point.
 
@@ -59,15 +62,17 @@ def marginal_bound(
     >>> round(gx.theory.marginal_bound(np.eye(10), 3), 5)
     0.00135
     """
-    event = as_model(model)._event(level, alternative)
-    margins: Margins = (
-        event.problem() if isinstance(event.support, Discrete) else Survey(event).margins
+    event = event_of(model, level, alternative)
+    marginals: Marginals = (
+        event.problem()
+        if isinstance(event.gaussian, FiniteGaussian)
+        else FieldProfile(event).marginals
     )
-    return margins.log_marginal if log else math.exp(margins.log_marginal)
+    return marginals.log_marginal if log else math.exp(marginals.log_marginal)
 
 
 def union_bound(
-    model: Any, level: Any, *, alternative: str = "greater", log: bool = False
+    model: ModelLike, level: PerPoint, *, alternative: Alternative = "greater", log: bool = False
 ) -> float:
     """Bonferroni's upper bound for a finite model: the sum of the points' chances, up to 1.
 
@@ -87,15 +92,15 @@ def union_bound(
     >>> round(gx.theory.union_bound(np.eye(10), 3), 4)
     0.0135
     """
-    log_bound = min(_finite(as_model(model)._event(level, alternative)).log_union, 0.0)
+    log_bound = min(_finite(event_of(model, level, alternative)).log_union, 0.0)
     return log_bound if log else math.exp(log_bound)
 
 
 def replications(
-    model: Any,
-    level: Any,
+    model: ModelLike,
+    level: PerPoint,
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     confidence: float = 0.95,
 ) -> _Replications:
@@ -127,7 +132,7 @@ def replications(
     (64000, 8448)
     """
     rtol, delta = as_number(rtol, "rtol", 1e-100, 1), 1 - as_number(confidence, "confidence", 0, 1)
-    problem = _finite(as_model(model)._event(level, alternative))
+    problem = _finite(event_of(model, level, alternative))
     require_workable(problem)
     need = math.exp(2 * (problem.log_union - problem.log_marginal)) / rtol**2 * (1 - 1e-12)
     groups, size = 1, math.ceil(4 * need)
@@ -137,16 +142,16 @@ def replications(
 
 
 def median_of_means(
-    model: Any,
-    level: Any,
+    model: ModelLike,
+    level: PerPoint,
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     confidence: float = 0.95,
     max_n: int | None = None,
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
     log: bool = False,
 ) -> float:
     """An exceedance probability whose tolerance is a theorem, with no estimated error in it.
@@ -172,14 +177,15 @@ def median_of_means(
     with Run(rtol, confidence, None, max_n, rng, workers, progress) as run:
         model = as_model(model)
         need = replications(model, level, alternative=alternative, rtol=rtol, confidence=confidence)
-        estimator = path_maker(model._event(level, alternative).problem(), None, np.float64)
+        estimator = path_maker(event_of(model, level, alternative).problem(), None, np.float64)
         if need.median > run.most(estimator.cost):
             raise ValueError(
                 f"the guarantee needs {need.median:,} replications: raise max_n or rtol"
             )
-        weighers = [estimator]
+        estimators = [estimator]
         tallies = [
-            run.but(key=run.key + k).fixed(weighers, need.group_size)[0] for k in range(need.groups)
+            run.but(key=run.key + k).fixed(estimators, need.group_size)[0]
+            for k in range(need.groups)
         ]
     log_value = (
         math.log(np.median([tally.sums.sum() / tally.n for tally in tallies])) + estimator.log_scale
@@ -187,7 +193,9 @@ def median_of_means(
     return min(log_value, 0.0) if log else math.exp(min(log_value, 0))
 
 
-def euler_characteristic(model: Any, level: float, *, alternative: str = "greater") -> float:
+def euler_characteristic(
+    model: ModelLike, level: float, *, alternative: Alternative = "greater"
+) -> float:
     """The expected Euler characteristic of the excursion set: the paper's approximation (1.4).
 
     It tends to the exceedance probability as the level grows. At low levels it is no probability.
@@ -209,7 +217,7 @@ def euler_characteristic(model: Any, level: float, *, alternative: str = "greate
     >>> round(gx.theory.euler_characteristic(field, 3), 6)
     0.003118
     """
-    event = as_model(model)._event(level, alternative)
-    if isinstance(event.support, Discrete):
+    event = event_of(model, level, alternative)
+    if isinstance(event.gaussian, FiniteGaussian):
         raise euler.NotApplicable("it has finitely many points, not a continuous domain")
-    return euler.euler_characteristic(Survey(event))
+    return euler.euler_characteristic(FieldProfile(event))

@@ -18,8 +18,9 @@ import gaussex as gx
 
 PACKAGE = Path(gx.__file__).parent
 LAYERS = [
-    "arrays errors machine report", "results", "core", "sources", "models kernels", "runner",
-    "methods", "questions theory loops plot", "__init__",
+    "inputs", "core", "kernels domains", "results sources runner", "problems", "models",
+    "estimators", "solvers", "continuum", "methods", "inference", "questions theory loops plot",
+    "__init__",
 ]  # fmt: skip
 
 
@@ -98,16 +99,18 @@ def test_imports_run_one_way():
         top = [*module.split("."), "__init__"][1]
         return next(k for k, names in enumerate(LAYERS) if top in names.split())
 
-    graph = {}
-    for path in PACKAGE.rglob("*.py"):
-        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-            ".__init__"
-        )
+    names = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("*.py")
+    }
+    graph, modules = {}, {name.removesuffix(".__init__"): path for name, path in names.items()}
+    for module, path in modules.items():
+        assert ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))), module
         graph[module] = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gaussex"):
                 inner = {f"{node.module}.{alias.name}" for alias in node.names}
-                graph[module] |= {name if name in sys.modules else node.module for name in inner}
+                graph[module] |= {name if name in modules else node.module for name in inner}
         assert all(layer(other) <= layer(module) for other in graph[module]), module
     graphlib.TopologicalSorter(graph).prepare()
 
@@ -134,6 +137,12 @@ def test_it_runs_with_nowhere_to_write_and_imports_nothing_optional(tmp_path):
     assert result.stdout.split() == [str(tmp_path / "gaussex" / "__init__.py"), "True"], (
         result.stderr
     )
+
+
+def test_importing_loads_nothing_and_the_stub_names_everything(tmp_path):
+    code = "import sys, gaussex; print(*{'numpy', 'numba', 'scipy'} & set(sys.modules), 'done')"
+    assert python(code, tmp_path).stdout.split() == ["done"]
+    assert sorted(re.findall(r" as (\w+)", (PACKAGE / "__init__.pyi").read_text())) == gx.__all__
 
 
 def test_without_the_compiler_it_imports_and_says_why_it_cannot_sample(tmp_path):

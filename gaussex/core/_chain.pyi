@@ -1,4 +1,4 @@
-from gaussex.arrays import Array
+from gaussex.inputs.types import Array
 
 def chains(
     correlation: Array, low: Array, high: Array, points: Array, signs: Array

@@ -1,8 +1,8 @@
 """From the layout in which draws are made, (rows, n), to those in which they are used."""
 
-from gaussex.arrays import Array
 from gaussex.core.jit import jit
 from gaussex.core.lanes import WIDTH, Lanes, Memory, lanewise, load, store
+from gaussex.inputs.types import Array
 
 
 @jit

@@ -2,18 +2,14 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, aligned_empty
+from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
 from gaussex.core.random import fill_choices, fill_normals, fill_words
 from gaussex.core.sobol import DIMENSIONS, directions
-
-# glibc hands freed memory back to the system, so each block would fault its pages in anew and run
-# up to twice as slowly, unless a larger array has been freed before. This one is never touched.
-np.empty(31 * 2**20, np.uint8)
+from gaussex.inputs.types import Array
 
 
 class Stream(IntEnum):
@@ -40,7 +36,7 @@ class Block:
     units: int
     start: int
     length: int
-    shared: dict[Any, Array] = field(default_factory=dict)
+    shared: dict[object, Array] = field(default_factory=dict)
 
     @property
     def n(self) -> int:

@@ -5,13 +5,16 @@ import functools
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 
 # Numba's cache misses a change to a callee in another file. It names its files after the
 # function, so a digest of the whole core in that name keeps it fresh.
 _DIGEST = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
 def _refusal(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,15 +28,15 @@ def _refusal(function: Callable[..., Any]) -> Callable[..., Any]:
     return refuse
 
 
-def plain_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def plain_jit(function: Loop) -> Loop:
     """Compile a loop that uses no lanes, and so can also run as Python."""
     return jit(function, interpretable=True)
 
 
-def jit(function: Callable[..., Any], interpretable: bool = False) -> Callable[..., Any]:
+def jit(function: Loop, interpretable: bool = False) -> Loop:
     """Compile a loop that Python or another loop calls."""
     if numba.config.DISABLE_JIT:
-        return function if interpretable else _refusal(function)
+        return function if interpretable else cast(Loop, _refusal(function))
     name = function.__qualname__
     function.__qualname__ = f"{name}_{_DIGEST:08x}"
     compiled = numba.njit(nogil=True, error_model="numpy")(function)

@@ -18,6 +18,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
+from gaussex.inputs.types import DType
+
 WIDTH = 16
 _I32 = ir.IntType(32)
 
@@ -63,14 +65,15 @@ class Lanes:
 
     __array_ufunc__ = None
 
-    def __init__(self, builder: Any, value: Any, dtype: Any) -> None:
-        self.builder, self.value, self.dtype = builder, value, np.dtype(dtype)
+    def __init__(self, builder: Any, value: Any, dtype: DType) -> None:
+        self.builder, self.value = builder, value
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         self.width: int = value.type.count
 
-    def new(self, value: Any, dtype: Any = None) -> Lanes:
+    def new(self, value: Any, dtype: DType | None = None) -> Lanes:
         return Lanes(self.builder, value, self.dtype if dtype is None else dtype)
 
-    def _vector(self, dtype: Any) -> Any:
+    def _vector(self, dtype: DType) -> Any:
         return ir.VectorType(_element(np.dtype(dtype)), self.width)
 
     def like(self, other: Any) -> Lanes:
@@ -91,12 +94,12 @@ class Lanes:
         mask = ir.Constant(ir.VectorType(_I32, len(positions)), list(positions))
         return self.new(self.builder.shuffle_vector(self.value, (other or self).value, mask))
 
-    def view(self, dtype: Any) -> Lanes:
+    def view(self, dtype: DType) -> Lanes:
         width = self.width * self.dtype.itemsize // np.dtype(dtype).itemsize
         kind = ir.VectorType(_element(np.dtype(dtype)), width)
         return self.new(self.builder.bitcast(self.value, kind), dtype)
 
-    def astype(self, dtype: Any) -> Lanes:
+    def astype(self, dtype: DType) -> Lanes:
         old, new = self.dtype, np.dtype(dtype)
         if _element(old) == _element(new):
             return self.new(self.value, new)
@@ -154,7 +157,7 @@ class Lanes:
 class Memory:
     """A C-contiguous array under compilation, addressed by flat position."""
 
-    def __init__(self, builder: Any, data: Any, dtype: Any) -> None:
+    def __init__(self, builder: Any, data: Any, dtype: DType) -> None:
         self.builder, self.data, self.dtype = builder, data, np.dtype(dtype)
 
     def at(self, position: Lanes, width: int) -> Any:
@@ -164,7 +167,7 @@ class Memory:
         )
 
 
-def _one_lane(builder: Any, value: Any, dtype: Any) -> Lanes:
+def _one_lane(builder: Any, value: Any, dtype: DType) -> Lanes:
     empty = ir.Constant(ir.VectorType(value.type, 1), ir.Undefined)
     return Lanes(builder, builder.insert_element(empty, value, _I32(0)), dtype)
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array
 from gaussex.core.jit import inner, jit
 from gaussex.core.lanes import (
     WIDTH,
@@ -27,6 +26,7 @@ from gaussex.core.lanes import (
 from gaussex.core.random import to_uniform
 from gaussex.core.screening import by_depth, gather, rooms, screen, span_of, take, window
 from gaussex.core.special import exp, log, log_quantile, log_tail
+from gaussex.inputs.types import Array
 
 _NEVER = 1e30
 

@@ -1,7 +1,7 @@
 """The paper's loops, on one path at a time and on blocks of paths (n, M)."""
 
-from gaussex.arrays import Array
 from gaussex.core.jit import plain_jit
+from gaussex.inputs.types import Array
 
 
 @plain_jit

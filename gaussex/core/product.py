@@ -1,8 +1,8 @@
 """A tall matrix times a few tiles, where BLAS would spend most of its time repacking it."""
 
-from gaussex.arrays import Array
 from gaussex.core.jit import jit
 from gaussex.core.lanes import WIDTH, full, load, store
+from gaussex.inputs.types import Array
 
 
 @jit

@@ -7,10 +7,10 @@ significant ones (Laine and Karras, 2011).
 
 import numpy as np
 
-from gaussex.arrays import Array
 from gaussex.core.jit import jit
 from gaussex.core.lanes import WIDTH, Lanes, lanewise, load, store, where
 from gaussex.core.special import quantile
+from gaussex.inputs.types import Array
 
 _GAMMA = 0x9E3779B97F4A7C15
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gaussex.arrays import Array
 from gaussex.core.jit import inner
 from gaussex.core.lanes import WIDTH, Lanes, lanewise, load, maximum
+from gaussex.inputs.types import Array
 
 
 @lanewise

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gaussex.arrays import Array
 from gaussex.core.jit import jit
 from gaussex.core.lanes import WIDTH, full, load, maximum, minimum, store
 from gaussex.core.random import to_uniform
 from gaussex.core.special import exp, log, log_quantile, log_tail, quantile, tail
+from gaussex.inputs.types import Array
 
 FAR = 1e30
 # A step waits on the one before it, so several tiles go through each step together.

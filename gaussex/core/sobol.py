@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from gaussex.arrays import Array
+from gaussex.inputs.types import Array
 
 DIMENSIONS = 64
 

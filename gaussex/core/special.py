@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from gaussex.arrays import Array
 from gaussex.core.lanes import Lanes, lanewise, maximum, minimum, where
+from gaussex.inputs.types import Array
 
 _LOG_2PI = math.log(2 * math.pi)
 _FAR = 7.0  # the quantile changes formula near a tail of exp(-_FAR)

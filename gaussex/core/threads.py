@@ -8,14 +8,16 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import threadpoolctl
+
+from gaussex.inputs.types import Foreign
 
 T = TypeVar("T")
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(library: Foreign, count: int) -> None:
     """Set a BLAS's threads, and leave the right to set them with whoever had it.
 
     Since 3.8, threadpoolctl gives that right to the first thread that uses it, and ignores the
@@ -24,7 +26,7 @@ def _set_threads(library: Any, count: int) -> None:
     getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
-def _is_per_thread(library: Any) -> bool:
+def _is_per_thread(library: Foreign) -> bool:
     return bool(
         library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
     )
@@ -34,8 +36,10 @@ class _SingleBlas:
     """Each caller sets the limit. The last one out, of the process or of a thread, lifts it."""
 
     def __init__(self) -> None:
-        self._libraries: list[Any] | None = None
-        self._saved: dict[tuple[Any, int | None], int] = {}  # by library, and thread if it matters
+        self._libraries: list[Foreign] | None = None
+        self._saved: dict[
+            tuple[Foreign, int | None], int
+        ] = {}  # by library, and thread if it matters
         self._entries: list[int] = []
         self._lock = threading.Lock()
 
@@ -43,6 +47,8 @@ class _SingleBlas:
         thread = threading.get_ident()
         with self._lock:
             if self._libraries is None:
+                if hasattr(os, "register_at_fork"):
+                    os.register_at_fork(after_in_child=self._after_fork)
                 controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
                 self._libraries = controller.lib_controllers
             for library in self._libraries:
@@ -64,7 +70,7 @@ class _SingleBlas:
                 if library.get_num_threads() == 1:  # else someone has set a new limit meanwhile
                     _set_threads(library, count)
 
-    def after_fork(self) -> None:
+    def _after_fork(self) -> None:
         """Forget the callers that live only in the parent."""
         self._lock = threading.Lock()
         self._entries = [entry for entry in self._entries if entry == threading.get_ident()]
@@ -72,8 +78,6 @@ class _SingleBlas:
 
 
 single_blas = _SingleBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=single_blas.after_fork)
 
 
 def interruptibly(work: Callable[[], T], *, slow: bool) -> T:

@@ -2,29 +2,35 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import as_count, as_number
-from gaussex.methods import yardstick
-from gaussex.methods.answer import Answer
-from gaussex.methods.candidates import candidates
-from gaussex.methods.count import Count, path_maker
-from gaussex.methods.estimator import Estimator, working_type
-from gaussex.methods.functionals import Functional
-from gaussex.methods.method import Method
-from gaussex.methods.regular import regular_problem
-from gaussex.methods.solve import solve
-from gaussex.models.event import Event, Problem
-from gaussex.models.support import Continuum
-from gaussex.models.survey import Survey
+from gaussex.continuum.profile import FieldProfile
+from gaussex.continuum.reference import (
+    LOOSE_REFERENCE,
+    continuous_reference,
+    reference_rtol,
+    with_reference,
+)
+from gaussex.continuum.regular import regular_problem
+from gaussex.estimators.base import Estimator, working_type
+from gaussex.estimators.candidates import candidates
+from gaussex.estimators.count import Count, path_maker
+from gaussex.estimators.functionals import Functional
+from gaussex.inputs.arrays import as_count, as_number
+from gaussex.methods.strategy import Method, Strategy
+from gaussex.problems.event import Event, Problem
+from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.runner.run import Run
+from gaussex.solvers.answer import Answer
+from gaussex.solvers.solve import solve
+
+_MOST_UNDERSHOOT = 20  # beyond, about one draw in exp(20) would pass the level
 
 
-def as_undershoot(value: Any) -> float:
-    if not 0 <= as_number(value, "undershoot") <= 20:
-        raise ValueError(f"undershoot must be between 0 and 20; got {value}")
+def as_undershoot(value: float) -> float:
+    if not 0 <= as_number(value, "undershoot") <= _MOST_UNDERSHOOT:
+        raise ValueError(f"undershoot must be between 0 and {_MOST_UNDERSHOOT}; got {value}")
     return float(value)
 
 
@@ -52,15 +58,21 @@ class Homogeneous(Method):
     lattice: tuple[int, ...] | None
     undershoot: float
 
-    def __init__(self, lattice: Any = None, undershoot: float = 1) -> None:
-        counts = lattice if np.ndim(lattice) else [lattice]
+    def __init__(self, lattice: int | Sequence[int] | None = None, undershoot: float = 1) -> None:
+        counts = np.atleast_1d(np.array(lattice, object))
         self.lattice = None if lattice is None else tuple(as_count(k, "lattice", 2) for k in counts)
         self.undershoot = as_undershoot(undershoot)
+        self._inner = _OnRegularLattice(self.lattice, self.undershoot)
 
-    def _check(self, event: Event) -> None:
-        if isinstance(event.support, Continuum):
-            event.support.domain._cells_of(self.lattice or (2,))
-        elif event.support.sites.mask is None:
+
+class _OnRegularLattice(Strategy):
+    def __init__(self, lattice: tuple[int, ...] | None, undershoot: float) -> None:
+        self.lattice, self.undershoot = lattice, undershoot
+
+    def check(self, event: Event) -> None:
+        if isinstance(event.gaussian, ContinuousGaussian):
+            event.gaussian.domain.cells_of(self.lattice or (2,))
+        elif event.gaussian.sites.mask is None:
             raise ValueError(
                 "method 'homogeneous' needs a field on a continuous domain or a Grid. For other "
                 "finite models use 'auto' or 'finite'."
@@ -68,7 +80,7 @@ class Homogeneous(Method):
         elif self.lattice is not None:
             raise ValueError("lattice does not apply to a Grid, which is its own lattice")
 
-    def _candidates(
+    def candidates(
         self, problem: Problem, functional: Functional | None, precision: float
     ) -> Iterable[Estimator]:
         dtype = working_type(problem, functional, precision)
@@ -78,29 +90,31 @@ class Homogeneous(Method):
         estimator.name = "homogeneous"
         return [estimator]
 
-    def _answers(
+    def answers(
         self, events: Sequence[Event], functional: Functional | None, run: Run
     ) -> list[Answer]:
-        if isinstance(events[0].support, Continuum):
+        if isinstance(events[0].gaussian, ContinuousGaussian):
             parts = zip(events, run.split(len(events)))
-            return [self._answer(Survey(event), functional, part) for event, part in parts]
-        return solve([event.problem() for event in events], self._candidates, functional, run)
+            return [self._answer(FieldProfile(event), functional, part) for event, part in parts]
+        return solve([event.problem() for event in events], self.candidates, functional, run)
 
-    def _answer(self, survey: Survey, functional: Functional | None, run: Run) -> Answer:
-        if survey.settled:
-            return yardstick.continuous(survey, functional, run, run.rtol)
-        (problem, _), rtol = regular_problem(survey, self.lattice, run.rtol), yardstick.LOOSE
+    def _answer(self, profile: FieldProfile, functional: Functional | None, run: Run) -> Answer:
+        if profile.settled:
+            return continuous_reference(profile, functional, run, run.rtol)
+        (problem, _), rtol = regular_problem(profile, self.lattice, run.rtol), LOOSE_REFERENCE
         # The fast estimator measures the lattice's bias with far less noise than this one has.
         while True:
-            truth = yardstick.continuous(survey, functional, run, rtol)
+            truth = continuous_reference(profile, functional, run, rtol)
             on_lattice = solve([problem], candidates, functional, run.aside(rtol / 2, key=3))[0]
             if on_lattice.is_log and on_lattice.value == -math.inf:
                 raise ValueError("lattice holds no point at which level can be exceeded")
             bias = on_lattice.value - truth.value
-            last, rtol = rtol, yardstick.needed(survey, run, truth.relative(bias))
+            last, rtol = rtol, reference_rtol(profile, run, truth.relative(bias))
             if rtol > last / 2:
                 break
-        slack = np.hypot(yardstick.margin(truth, run), yardstick.margin(on_lattice, run))
-        answer = solve([problem], self._candidates, functional, run, bias=bias, slack=slack)[0]
-        answer.bias, answer.slack = bias, np.maximum(answer.slack, slack)
-        return yardstick.attach(answer, truth, {"lattice": truth.relative(bias)})
+        bias_bound = np.hypot(truth.margin(run.confidence), on_lattice.margin(run.confidence))
+        answer = solve(
+            [problem], self.candidates, functional, run, bias=bias, bias_bound=bias_bound
+        )[0]
+        answer.bias, answer.bias_bound = bias, np.maximum(answer.bias_bound, bias_bound)
+        return with_reference(answer, truth, {"lattice": truth.relative(bias)})

@@ -1,1 +1,1 @@
-"""Models: what a user describes, and the standardised problem that it poses."""
+"""What users build: vectors, fields and statistics."""

@@ -1,12 +1,14 @@
 """Gaussian random fields."""
 
-from typing import Any
+from gaussex.domains.finite import FiniteDomain
+from gaussex.domains.region import Domain
+from gaussex.inputs.shell import inside
+from gaussex.inputs.types import KernelLike, PerPoint
+from gaussex.kernels.adapters import as_covariance
+from gaussex.models.model import Distribution, Model
+from gaussex.problems.gaussian import ContinuousGaussian, as_function, field_on
 
-from gaussex.models.adapters import as_kernel
-from gaussex.models.domain import Domain
-from gaussex.models.model import Model
-from gaussex.models.sites import FiniteDomain
-from gaussex.models.support import Continuum, as_function, field_on
+_TRIAL_POINTS = 30  # at which a user's callables are tried, so that a fault shows at once
 
 
 class GaussianField(Model):
@@ -29,23 +31,31 @@ class GaussianField(Model):
     2.7e-03
     """
 
-    kernel: Any
+    kernel: KernelLike
     domain: Domain | FiniteDomain
 
     def __init__(
-        self, kernel: Any, domain: Domain | FiniteDomain, mean: Any = 0, sd: Any = 1
+        self,
+        kernel: KernelLike,
+        domain: Domain | FiniteDomain,
+        mean: PerPoint = 0,
+        sd: PerPoint = 1,
     ) -> None:
-        self.kernel, self.domain, kernel = kernel, domain, as_kernel(kernel)
+        self.kernel, self.domain, covariance = kernel, domain, as_covariance(kernel)
         if isinstance(domain, FiniteDomain):
-            kernel._check_dimension(domain.points.shape[1])
-            self._support = field_on(kernel, domain._sites, mean, sd)
+            sites = inside(domain)
+            covariance.check_dimension(sites.points.shape[1])
+            self._inner = Distribution(field_on(covariance, sites, mean, sd))
         elif isinstance(domain, Domain):
-            kernel._check_dimension(domain._dimension)
-            support = Continuum(kernel, domain, as_function(mean, "mean"), as_function(sd, "sd"))
-            corners = domain._sites(30)
-            support.marginals(corners)  # so that a faulty callable shows here
-            kernel._matrix(corners.points[:1], corners.points)
-            self._support = support
+            region = inside(domain)
+            covariance.check_dimension(region.dimension)
+            gaussian = ContinuousGaussian(
+                covariance, region, as_function(mean, "mean"), as_function(sd, "sd")
+            )
+            trial = region.spread(_TRIAL_POINTS)
+            gaussian.marginals(trial)
+            covariance.matrix(trial.points[:1], trial.points)
+            self._inner = Distribution(gaussian)
         else:
             raise TypeError(
                 "domain must be a Box, Ball, Polytope, Sphere, Points or Grid, not "

@@ -1,16 +1,26 @@
 """What every model has."""
 
-from typing import Any
+from typing import NamedTuple
 
-from gaussex.models.event import Event, as_signs
-from gaussex.models.frozen import Frozen
-from gaussex.models.laws import Law, Normal
-from gaussex.models.support import Continuum, Discrete
+from gaussex.inputs.shell import Frozen
+from gaussex.inputs.types import Alternative, CovarianceLike, PerPoint
+from gaussex.problems.event import Event, as_signs
+from gaussex.problems.gaussian import ContinuousGaussian, FiniteGaussian
+from gaussex.problems.laws import Law, Normal
+
+
+class Distribution(NamedTuple):
+    """The inside of a model: a Gaussian vector or field, and the statistic that is made of it."""
+
+    gaussian: FiniteGaussian | ContinuousGaussian
+    law: Law = Normal()
+
+    def event(self, level: PerPoint, alternative: Alternative) -> Event:
+        return Event(self.gaussian, self.law, as_signs(alternative), 0.0).at(level)
 
 
 class Model(Frozen):
-    _support: Discrete | Continuum
-    _law: Law = Normal()
+    _inner: Distribution
 
-    def _event(self, level: Any, alternative: Any) -> Event:
-        return Event(self._support, self._law, as_signs(alternative), None).at(level)
+
+ModelLike = Model | CovarianceLike

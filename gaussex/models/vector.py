@@ -2,16 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gaussex.arrays import Array, as_flag, as_real
-from gaussex.machine import require_memory
-from gaussex.models.labels import labels_of, positions, unwrap
-from gaussex.models.model import Model
-from gaussex.models.sites import Sites
-from gaussex.models.support import Discrete
+from gaussex.domains.sites import Sites
+from gaussex.inputs.arrays import as_flag, as_real
+from gaussex.inputs.labels import labels_of, positions, unwrap
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.shell import inside
+from gaussex.inputs.types import (
+    Alternative,
+    Array,
+    CovarianceLike,
+    Foreign,
+    PerPoint,
+    ScipyCovariance,
+)
+from gaussex.models.model import Distribution, Model, ModelLike
+from gaussex.problems.event import Event
+from gaussex.problems.gaussian import FiniteGaussian
 from gaussex.sources.base import Source
 from gaussex.sources.dense import (
     from_covariance,
@@ -23,7 +34,7 @@ from gaussex.sources.dense import (
 from gaussex.sources.simulator import Simulator
 
 
-def _as_matrix(value: Any, name: str, shape: str, nan: bool = False) -> Array:
+def _as_matrix(value: ArrayLike, name: str, shape: str, nan: bool = False) -> Array:
     size = math.prod(getattr(value, "shape", ()))
     require_memory(32.0 * size, f"{name}, with {size:,} entries,", "Use fewer rows or columns.")
     matrix = as_real(value.toarray() if hasattr(value, "toarray") else value, name, nan=nan)
@@ -34,7 +45,7 @@ def _as_matrix(value: Any, name: str, shape: str, nan: bool = False) -> Array:
     return matrix
 
 
-def _without_nan(cov: Array, labels: Any, omit: bool) -> tuple[Array, Array | None]:
+def _without_nan(cov: Array, labels: Foreign, omit: bool) -> tuple[Array, Array | None]:
     """The matrix with zeros for the points whose row is NaN, and which those are."""
     missing = np.isnan(cov)
     if not missing.any():
@@ -57,6 +68,20 @@ def _without_nan(cov: Array, labels: Any, omit: bool) -> tuple[Array, Array | No
         row, column = np.argwhere(missing)[0]
         raise ValueError(f"cov contains NaN between {called(row)} and {called(column)}")
     return np.where(empty | empty[:, None], 0, cov), empty
+
+
+def _distribution(
+    source: Callable[[], Source],
+    sd: Array,
+    mean: PerPoint,
+    labels: Foreign,
+    omitted: Array | None = None,
+) -> Distribution:
+    sites = Sites.of_vector(len(sd), labels, omitted)
+    means = sites.read(mean, "mean")  # before the factoring, which may be slow
+    if omitted is not None:
+        means[omitted] = np.nan
+    return Distribution(FiniteGaussian(source(), sites, means, sd))
 
 
 class GaussianVector(Model):
@@ -83,10 +108,13 @@ class GaussianVector(Model):
     3.2e-05
     """
 
-    _support: Discrete
-
     def __init__(
-        self, cov: Any, mean: Any = 0, *, repair: bool = False, nan_policy: str = "raise"
+        self,
+        cov: CovarianceLike,
+        mean: PerPoint = 0,
+        *,
+        repair: bool = False,
+        nan_policy: Literal["raise", "omit"] = "raise",
     ) -> None:
         repair = as_flag(repair, "repair")
         if not isinstance(nan_policy, str) or nan_policy not in ("raise", "omit"):
@@ -94,7 +122,7 @@ class GaussianVector(Model):
         shape: Any = getattr(cov, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             require_dense(shape[0], "cov")
-        cov = cov.covariance if hasattr(cov, "whiten") else unwrap(cov)
+        cov = cov.covariance if isinstance(cov, ScipyCovariance) else unwrap(cov)
         matrix, labels = _as_matrix(cov, "cov", "square matrix", nan=True), labels_of(cov)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"cov must be a square matrix; got shape {matrix.shape}")
@@ -104,30 +132,27 @@ class GaussianVector(Model):
             labels = labels_of(cov, 1)
         matrix, omitted = _without_nan(matrix, labels, nan_policy == "omit")
         sd = standard_deviations(matrix.diagonal(), "cov")
-        self._set(lambda: from_covariance(matrix, sd, "cov", repair), sd, mean, labels, omitted)
-
-    def _set(
-        self, source: Callable[[], Source], sd: Array, mean: Any, labels: Any,
-        omitted: Array | None = None,
-    ) -> Self:  # fmt: skip
-        sites = Sites.of_vector(len(sd), labels, omitted)
-        mean = sites.read(mean, "mean")  # before the factoring, which may be slow
-        if omitted is not None:
-            mean[omitted] = np.nan
-        self._support = Discrete(source(), sites, mean, sd)
-        return self
+        self._inner = _distribution(
+            lambda: from_covariance(matrix, sd, "cov", repair), sd, mean, labels, omitted
+        )
 
     @classmethod
-    def _from_rows(cls, a: Array, mean: Any, labels: Any) -> Self:
+    def _of(cls, distribution: Distribution) -> Self:
+        model = cls.__new__(cls)
+        vars(model).update(_inner=distribution)
+        return model
+
+    @classmethod
+    def _from_rows(cls, a: Array, mean: PerPoint, labels: Foreign) -> Self:
         largest = np.maximum(a.max(axis=1), -a.min(axis=1))
         rows = np.multiply(a, reciprocal(largest)[:, None], order="C")
         rows[np.abs(rows) < 1e-30] = 0  # else they breed subnormal numbers, which are slow
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         rows *= reciprocal(length)[:, None]
-        return cls.__new__(cls)._set(lambda: from_rows(rows), largest * length, mean, labels)
+        return cls._of(_distribution(lambda: from_rows(rows), largest * length, mean, labels))
 
     @classmethod
-    def from_factor(cls, a: Any, mean: Any = 0) -> Self:
+    def from_factor(cls, a: ArrayLike, mean: PerPoint = 0) -> Self:
         """The vector ``mean + a @ z`` for standard normal z. A tall `a` never forms ``a @ a.T``.
 
         Parameters
@@ -146,7 +171,7 @@ class GaussianVector(Model):
         return cls._from_rows(_as_matrix(a, "a", "matrix (M, r)"), mean, labels_of(a))
 
     @classmethod
-    def from_samples(cls, x: Any) -> Self:
+    def from_samples(cls, x: ArrayLike) -> Self:
         """The vector with the mean and covariance (``ddof=1``) of some observations.
 
         Parameters
@@ -172,10 +197,10 @@ class GaussianVector(Model):
     @classmethod
     def from_simulator(
         cls,
-        draw: Callable[[np.random.Generator, int], Any],
-        column: Callable[[int], Any],
-        variance: Any,
-        mean: Any = 0,
+        draw: Callable[[np.random.Generator, int], ArrayLike],
+        column: Callable[[int], ArrayLike],
+        variance: ArrayLike,
+        mean: PerPoint = 0,
     ) -> Self:
         """A vector whose draws come from your own generator.
 
@@ -214,15 +239,16 @@ class GaussianVector(Model):
         if variances.ndim != 1 or variances.size == 0:
             raise ValueError(f"variance must have one value per point; got shape {variances.shape}")
         sd = standard_deviations(variances, "variance")
-        model = cls.__new__(cls)
-        return model._set(lambda: Simulator(draw, column, sd), sd, mean, labels_of(variance))
+        return cls._of(
+            _distribution(lambda: Simulator(draw, column, sd), sd, mean, labels_of(variance))
+        )
 
     def __repr__(self) -> str:
-        source = self._support.source
+        source = finite_part(self).source
         return f"<GaussianVector: {source.size} points, rank {source.rank}>"
 
 
-def as_model(model: Any) -> Model:
+def as_model(model: ModelLike) -> Model:
     if isinstance(model, Model):
         return model
     if callable(model) or isinstance(model, str | None):
@@ -231,3 +257,13 @@ def as_model(model: Any) -> Model:
             f"{type(model).__name__}. A kernel needs a domain: GaussianField(kernel, domain)."
         )
     return GaussianVector(model)
+
+
+def event_of(model: ModelLike, level: PerPoint, alternative: Alternative) -> Event:
+    return inside(as_model(model)).event(level, alternative)
+
+
+def finite_part(model: GaussianVector) -> FiniteGaussian:
+    gaussian = inside(model).gaussian
+    assert isinstance(gaussian, FiniteGaussian)
+    return gaussian

@@ -1,37 +1,44 @@
 """What a vector or field looks like, given that it exceeds."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gaussex.arrays import as_count
-from gaussex.machine import require_memory
-from gaussex.methods.answer import require_workable
-from gaussex.methods.count import path_maker
-from gaussex.methods.crude import Crude
-from gaussex.methods.functionals import Overshoot, UserFunctional
-from gaussex.methods.paths import accepted_paths
-from gaussex.methods.regular import path_problem
-from gaussex.methods.volume import volume
-from gaussex.questions.shared import finish, prepare
-from gaussex.results import Estimate, Paths
+from gaussex.continuum.regular import path_problem
+from gaussex.estimators.count import path_maker
+from gaussex.estimators.crude import Crude
+from gaussex.estimators.functionals import Overshoot, UserFunctional
+from gaussex.inference.volume import volume
+from gaussex.inputs.arrays import as_count
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.types import Alternative, Array, PerPoint, ProgressLike, Seed, Workers
+from gaussex.methods.strategy import MethodLike
+from gaussex.models.model import ModelLike
+from gaussex.questions.finish import as_estimate
+from gaussex.questions.prepare import prepare
+from gaussex.results.estimate import Estimate
+from gaussex.results.shapes import Paths, Setting
 from gaussex.runner.run import Run
+from gaussex.solvers.answer import require_workable
+from gaussex.solvers.rejection import accepted_paths
 
 
 def expectation(
-    model: Any,
-    level: Any,
-    functional: Any,
+    model: ModelLike,
+    level: PerPoint,
+    functional: Literal["overshoot", "volume"] | Callable[[Array, Array], ArrayLike],
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
     max_n: int | None = None,
-    method: Any = "auto",
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
 ) -> Estimate:
     """The mean of a functional of the path, given that the path exceeds a level.
 
@@ -67,30 +74,30 @@ def expectation(
             f"functional must be 'overshoot', 'volume' or a callable; got {functional!r}"
         )
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
-        event, method = prepare(model, level, alternative, method)
+        event, strategy = prepare(model, level, alternative, method)
         if functional == "volume":
-            return finish(volume(event, method, run), run, method)
+            return as_estimate(volume(event, strategy, run), run, strategy)
         if functional == "overshoot" and event.law.tail_index <= 2:
             raise ValueError("df must exceed 2 for the overshoot, which else has no variance")
         quantity = UserFunctional(functional) if callable(functional) else Overshoot()
-        answer = method._answers([event], quantity, run)[0]
+        answer = strategy.answers([event], quantity, run)[0]
         if np.any(quantity.missing):
             answer.value = np.where(quantity.missing, np.nan, answer.value)
-        return finish(answer, run, method)
+        return as_estimate(answer, run, strategy)
 
 
 def sample(
-    model: Any,
-    level: Any,
+    model: ModelLike,
+    level: PerPoint,
     size: int,
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     max_n: int | None = None,
-    method: Any = "auto",
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
 ) -> Paths:
     """Exact, independent, unweighted paths, given that they exceed a level.
 
@@ -122,13 +129,15 @@ def sample(
     """
     size = as_count(size, "size", 0)
     with Run(rtol, 0.95, None, max_n, rng, workers, progress) as run:
-        event, method = prepare(model, level, alternative, method)
-        problem, _ = path_problem(event, getattr(method, "lattice", None), run.rtol)
+        event, strategy = prepare(model, level, alternative, method)
+        problem, _ = path_problem(event, strategy.lattice, run.rtol)
         require_workable(problem)
         require_memory(8.0 * size * problem.size, f"size={size}", "Ask for fewer paths at a time.")
         # Where more than one point exceeds on average, plain draws are accepted more often.
         maker = (Crude if problem.log_union > 0 else path_maker)(problem, None, np.float64)
-        sites = problem.support.sites
+        sites = problem.gaussian.sites
         return Paths(
-            accepted_paths(maker, size, run), sites.points, sites, problem.levels, problem.signs
+            accepted_paths(maker, size, run),
+            sites.points,
+            Setting(sites, problem.levels, problem.signs),
         )

@@ -1,25 +1,27 @@
 """The chance of exceeding a level anywhere."""
 
-from typing import Any
-
-from gaussex.questions.shared import finish, prepare
-from gaussex.results import Probability
+from gaussex.inputs.types import Alternative, PerPoint, ProgressLike, Seed, Workers
+from gaussex.methods.strategy import MethodLike
+from gaussex.models.model import ModelLike
+from gaussex.questions.finish import as_probability
+from gaussex.questions.prepare import prepare
+from gaussex.results.estimate import Probability
 from gaussex.runner.run import Run
 
 
 def exceedance(
-    model: Any,
-    level: Any,
+    model: ModelLike,
+    level: PerPoint,
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
     max_n: int | None = None,
-    method: Any = "auto",
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
 ) -> Probability:
     """The probability that a vector or field exceeds a level anywhere: P(max X > level).
 
@@ -66,5 +68,5 @@ def exceedance(
     -802.3
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
-        event, method = prepare(model, level, alternative, method)
-        return finish(method._answers([event], None, run)[0], run, method)
+        event, strategy = prepare(model, level, alternative, method)
+        return as_probability(strategy.answers([event], None, run)[0], run, strategy)

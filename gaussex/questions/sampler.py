@@ -1,23 +1,25 @@
 """Weighted paths for a host simulator."""
 
-from typing import Any
-
 import numpy as np
 
-from gaussex.arrays import Array, as_count, as_number, round_up
+from gaussex.continuum.regular import path_problem
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
-from gaussex.errors import warn
-from gaussex.machine import require_memory
-from gaussex.methods.answer import require_workable
-from gaussex.methods.count import path_maker
-from gaussex.methods.estimator import PathEstimator, working_type
-from gaussex.methods.regular import path_problem
-from gaussex.models.frozen import Frozen
-from gaussex.models.vector import as_model
-from gaussex.runner.run import as_key
+from gaussex.estimators.base import PathEstimator, working_type
+from gaussex.estimators.count import path_maker
+from gaussex.inputs.arrays import as_count, as_number, round_up
+from gaussex.inputs.errors import warn
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.shell import Frozen
+from gaussex.inputs.types import Alternative, Array, PerPoint, Seed
+from gaussex.models.model import ModelLike
+from gaussex.models.vector import event_of
+from gaussex.runner.options import as_key
 from gaussex.runner.tally import block_size
+from gaussex.solvers.answer import require_workable
+
+_WORTH_FLOAT32, _FINEST_FLOAT32 = 300, 1e-4  # the cost of a draw from which it pays, and its rtol
 
 
 class Sampler(Frozen):
@@ -51,10 +53,15 @@ class Sampler(Frozen):
     _maker: PathEstimator
 
     def __init__(
-        self, model: Any, level: Any, *, alternative: str = "greater", rtol: float = 0.01
+        self,
+        model: ModelLike,
+        level: PerPoint,
+        *,
+        alternative: Alternative = "greater",
+        rtol: float = 0.01,
     ) -> None:
         rtol = as_number(rtol, "rtol", 0, 1)
-        problem, bias = path_problem(as_model(model)._event(level, alternative), None, rtol)
+        problem, bias = path_problem(event_of(model, level, alternative), None, rtol)
         require_workable(problem)
         if bias > rtol:
             warn(
@@ -62,13 +69,13 @@ class Sampler(Frozen):
                 f"is roughly {min(bias, 0.99):.0%} below the continuous one. Raise rtol, or use "
                 "a Grid."
             )
-        single = problem.source.cost > 300 and rtol >= 1e-4  # a small model gains nothing by it
-        self.points = problem.support.sites.points
+        single = problem.source.cost > _WORTH_FLOAT32 and rtol >= _FINEST_FLOAT32
+        self.points = problem.gaussian.sites.points
         self._maker = path_maker(
             problem, None, working_type(problem, None, rtol) if single else np.float64
         )
 
-    def draw(self, n: int, rng: Any = None, out: Array | None = None) -> tuple[Array, Array]:
+    def draw(self, n: int, rng: Seed = None, out: Array | None = None) -> tuple[Array, Array]:
         """Draw paths, on the calling thread. Several threads may share one sampler.
 
         Parameters

@@ -2,28 +2,30 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gaussex.arrays import Array, as_count, as_number, as_real
-from gaussex.errors import warn
-from gaussex.methods.answer import allowance
-from gaussex.methods.bivariate import outside
-from gaussex.methods.method import Auto
-from gaussex.models.event import Event
-from gaussex.models.labels import labels_of, positions, unwrap
-from gaussex.models.vector import GaussianVector
-from gaussex.runner.budget import MINUTE, Budget
+from gaussex.core import costs
+from gaussex.inputs.arrays import as_count, as_number, as_real
+from gaussex.inputs.errors import warn
+from gaussex.inputs.labels import labels_of, positions, unwrap
+from gaussex.inputs.types import Array, CovarianceLike, Foreign, Seed, Values, Workers
+from gaussex.methods.auto import Auto
+from gaussex.models.vector import GaussianVector, event_of, finite_part
+from gaussex.problems.bivariate import outside
+from gaussex.problems.event import Event
+from gaussex.runner.budget import Budget
 from gaussex.runner.run import Run
+from gaussex.solvers.answer import allowance
 from gaussex.sources.dense import require_dense
 
 _TAIL_RTOL, _CONFIDENCE = 0.01, 0.997  # SciPy's error is three standard errors
-_WORK = MINUTE / 3  # for each x
+_WORK = costs.MINUTE / 3  # for each x
 _LEAST_EXACT = 1e-280  # below this, Owen's T loses digits to underflow
 
 
-def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
+def _model(mean: Foreign, cov: Foreign, allow_singular: bool) -> GaussianVector:
     trusted = hasattr(cov, "whiten")  # SciPy lets a Covariance object be singular
     mean, cov = unwrap(mean), unwrap(cov)
     if not trusted and np.ndim(cov) < 2:
@@ -40,15 +42,15 @@ def _model(mean: Any, cov: Any, allow_singular: bool) -> GaussianVector:
 
             cov = pandas.DataFrame(cov, labels, labels)  # so that x is aligned with the mean
     model = GaussianVector(cov, 0 if mean is None else mean)
-    source = model._support.source
+    source = finite_part(model).source
     if source.rank < source.size and not (allow_singular or trusted):
         raise np.linalg.LinAlgError("cov is singular; pass allow_singular=True to accept it")
     return model
 
 
-def _limits(value: Any, name: str, model: GaussianVector) -> Array:
+def _limits(value: Foreign, name: str, model: GaussianVector) -> Array:
     """As (..., M), by SciPy's rules, and in the order of the model's labels if both have some."""
-    sites = model._support.sites
+    sites = finite_part(model).sites
     size = len(sites.points)
     if sites.labels is not None and sites.labels.name in getattr(value, "dims", ()):
         value = value.transpose(..., sites.labels.name)
@@ -64,38 +66,38 @@ def _limits(value: Any, name: str, model: GaussianVector) -> Array:
 
 def _log_outside(event: Event, abseps: float, run: Run) -> tuple[float, float]:
     """The log probability and its relative error. A first run shows how much abseps asks."""
-    answer = Auto()._answers([event], None, run.but(rtol=_TAIL_RTOL))[0]
+    answer = Auto().answers([event], None, run.but(rtol=_TAIL_RTOL))[0]
     rtol = max(min(run.rtol, abseps / max(math.exp(answer.value), 1e-300)), 1e-11)
     if answer.width(run.confidence) > allowance(rtol) and rtol < _TAIL_RTOL:
-        answer = Auto()._answers([event], None, run.but(rtol=rtol))[0]
+        answer = Auto().answers([event], None, run.but(rtol=rtol))[0]
     return answer.value, answer.width(run.confidence)
 
 
 def _exact_logs(model: GaussianVector, lower: Array, upper: Array) -> Array:
     """In one or two dimensions a formula serves, short of underflow. Elsewhere this is NaN."""
-    support = model._support
-    if len(support.sd) > 2 or not support.sd.all():
+    gaussian = finite_part(model)
+    if len(gaussian.sd) > 2 or not gaussian.sd.all():
         return np.full(upper.shape[:-1], np.nan)
-    table, rows = support.source.columns(np.zeros(1, int), np.float64)
+    table, rows = gaussian.source.columns(np.zeros(1, int), np.float64)
     with np.errstate(over="ignore"):
-        lower, upper = ((edge - support.mean) / support.sd for edge in (lower, upper))
+        lower, upper = ((edge - gaussian.mean) / gaussian.sd for edge in (lower, upper))
         chances = outside(lower, upper, float(np.clip(table[rows[0], -1], -1, 1)))
     return np.array(np.log(np.where(chances > _LEAST_EXACT, chances, np.nan)))
 
 
 def multivariate_normal_logccdf(
-    x: Any,
-    mean: Any = None,
-    cov: Any = 1,
+    x: ArrayLike,
+    mean: ArrayLike | None = None,
+    cov: CovarianceLike = 1,
     allow_singular: bool = False,
     maxpts: int | None = None,
     abseps: float = 1e-5,
     releps: float | None = None,
     *,
-    lower_limit: Any = None,
-    rng: Any = None,
-    workers: Any = None,
-) -> Any:
+    lower_limit: ArrayLike | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+) -> Values:
     """The log of the chance that any component exceeds `x`, not that all do.
 
     Parameters
@@ -129,7 +131,7 @@ def multivariate_normal_logccdf(
                 f"lower_limit {lower.shape} does not broadcast with x {upper.shape}"
             ) from None
         lows, highs = np.minimum(lower, upper), np.maximum(lower, upper)
-        logs, worst, event = _exact_logs(model, lows, highs), 0.0, model._event(0, "greater")
+        logs, worst, event = _exact_logs(model, lows, highs), 0.0, event_of(model, 0, "greater")
         for index in map(tuple, np.argwhere(np.isnan(logs))):
             low, high = lows[index], highs[index]
             here = replace(event, level=high)
@@ -145,18 +147,18 @@ def multivariate_normal_logccdf(
 
 
 def multivariate_normal_ccdf(
-    x: Any,
-    mean: Any = None,
-    cov: Any = 1,
+    x: ArrayLike,
+    mean: ArrayLike | None = None,
+    cov: CovarianceLike = 1,
     allow_singular: bool = False,
     maxpts: int | None = None,
     abseps: float = 1e-5,
     releps: float | None = None,
     *,
-    lower_limit: Any = None,
-    rng: Any = None,
-    workers: Any = None,
-) -> Any:
+    lower_limit: ArrayLike | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+) -> Values:
     """``1 - scipy.stats.multivariate_normal.cdf(...)``, accurate in the tail too.
 
     This is the chance that *any* component exceeds `x` (or falls below `lower_limit`). It is not
@@ -196,7 +198,8 @@ def multivariate_normal_ccdf(
     >>> print(f"{gx.multivariate_normal_ccdf([9, 9], cov=[[1, 0.5], [0.5, 1]]):.2e}")
     2.26e-19
     """
-    limits = {"lower_limit": lower_limit, "rng": rng, "workers": workers}
-    return np.exp(
-        multivariate_normal_logccdf(x, mean, cov, allow_singular, maxpts, abseps, releps, **limits)
-    )
+    logs = multivariate_normal_logccdf(
+        x, mean, cov, allow_singular, maxpts, abseps, releps,
+        lower_limit=lower_limit, rng=rng, workers=workers,
+    )  # fmt: skip
+    return np.exp(logs)

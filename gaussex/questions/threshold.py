@@ -1,33 +1,37 @@
 """Critical values, and the bands that they give."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import as_number
-from gaussex.methods.root import find_level
-from gaussex.models.labels import labelled
-from gaussex.models.support import Discrete
-from gaussex.models.survey import PROBED
-from gaussex.questions.shared import finish, prepare
-from gaussex.results import Band, Estimate
+from gaussex.continuum.profile import PROBED
+from gaussex.inference.critical import find_level
+from gaussex.inputs.arrays import as_number
+from gaussex.inputs.labels import labelled
+from gaussex.inputs.types import Alternative, ProgressLike, Seed, Workers
+from gaussex.methods.strategy import MethodLike
+from gaussex.models.model import ModelLike
+from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.questions.finish import as_estimate
+from gaussex.questions.prepare import prepare
+from gaussex.results.estimate import Estimate
+from gaussex.results.shapes import Band
 from gaussex.runner.run import Run
 
 
 def threshold(
-    model: Any,
+    model: ModelLike,
     alpha: float,
     *,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
     max_n: int | None = None,
-    method: Any = "auto",
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
 ) -> Estimate:
     """The level that is exceeded anywhere with probability `alpha`: a family-wise critical value.
 
@@ -53,22 +57,22 @@ def threshold(
     """
     alpha = as_number(alpha, "alpha", 0, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
-        event, method = prepare(model, 0, alternative, method)
-        return finish(find_level(event, alpha, method, run), run, method)
+        event, strategy = prepare(model, 0, alternative, method)
+        return as_estimate(find_level(event, alpha, strategy, run), run, strategy)
 
 
 def simultaneous_band(
-    model: Any,
+    model: ModelLike,
     confidence_level: float = 0.95,
     *,
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
     max_n: int | None = None,
-    method: Any = "auto",
-    rng: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
 ) -> Band:
     """The band mean ± c sd that holds the whole path with a given probability.
 
@@ -95,15 +99,15 @@ def simultaneous_band(
     """
     alpha = 1 - as_number(confidence_level, "confidence_level", 1e-9, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
-        event, method = prepare(model, 0, "two-sided", method)
+        event, strategy = prepare(model, 0, "two-sided", method)
         if not event.law.symmetric:
             raise ValueError("model is a ChiSquaredField, which has no band: use threshold")
-        support, standard = event.support, replace(event, support=event.support.standardised())
-        if isinstance(support, Discrete):
-            sites, mean, sd = support.sites, support.centre, support.sd
+        gaussian, standard = event.gaussian, replace(event, gaussian=event.gaussian.standardised())
+        if isinstance(gaussian, FiniteGaussian):
+            sites, mean, sd = gaussian.sites, gaussian.centre, gaussian.sd
         else:
-            sites = support.domain._sites(PROBED)
-            mean, sd = np.nan_to_num(support.marginals(sites))
-        estimate = finish(find_level(standard, alpha, method, run), run, method)
+            sites = gaussian.domain.spread(PROBED)
+            mean, sd = np.nan_to_num(gaussian.marginals(sites))
+        estimate = as_estimate(find_level(standard, alpha, strategy, run), run, strategy)
     edges = (labelled(mean + side * estimate.value * sd, sites.labels) for side in (-1, 1))
     return Band(next(edges), next(edges), estimate.value, sites.points, estimate)

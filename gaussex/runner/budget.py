@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-MINUTE = 60e9  # about a minute of one thread
+from gaussex.core import costs
 
 
 @dataclass
@@ -14,7 +14,7 @@ class _Ledger:
 class Budget:
     """All the parts of a call charge one ledger, and each stops at its own limit."""
 
-    limit: float = MINUTE
+    limit: float = costs.MINUTE
     ledger: _Ledger = field(default_factory=_Ledger)
 
     @property

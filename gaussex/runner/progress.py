@@ -2,9 +2,10 @@
 
 import sys
 import time
-from typing import Any
 
-_DELAY = 2.0
+from gaussex.inputs.types import Foreign, ProgressLike
+
+_DELAY = 2.0  # seconds before a bar is worth showing
 
 
 def _watched() -> bool:
@@ -12,13 +13,13 @@ def _watched() -> bool:
 
 
 class Progress:
-    def __init__(self, option: Any) -> None:
+    def __init__(self, option: ProgressLike) -> None:
         if not (option is None or isinstance(option, bool) or callable(option)):
             raise TypeError(
                 f"progress must be None, True, False or a callable, not {type(option).__name__}"
             )
         self.option, self.done, self.started = option, 0, time.monotonic()
-        self.bar: Any = None
+        self.bar: Foreign = None
 
     def advance(self, draws: int, left: float) -> None:
         self.done += draws

@@ -3,66 +3,49 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from concurrent import futures
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
-import numpy as np
-
-from gaussex.arrays import as_count, as_number, round_up
+from gaussex.core import costs
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
-from gaussex.machine import usable_cores
-from gaussex.runner.budget import MINUTE, Budget
+from gaussex.inputs.arrays import as_count, as_number, round_up
+from gaussex.inputs.machine import usable_cores
+from gaussex.inputs.types import ProgressLike, Seed, Workers
+from gaussex.runner.budget import Budget
+from gaussex.runner.options import as_key, as_pool
 from gaussex.runner.progress import Progress
-from gaussex.runner.remote import Dask, Processes
-from gaussex.runner.tally import Patch, Tally, Weigher, block_size, merge, power_of_two
+from gaussex.runner.tally import Batch, BlockEstimator, Tally, block_size, merge, power_of_two
 from gaussex.runner.threads import Task, Threads
 
 _FEWEST_DRAWS = 8 * WIDTH  # fewer cannot show their own error
-_ENDLESS = 2e6 * MINUTE  # years of one thread: a fixed n that needs more is a slip
+_ENDLESS = 2e6 * costs.MINUTE  # years of one thread: a fixed n that needs more is a slip
 _ASIDE_SHARE = 0.25  # of the work left, for one preparatory run
+
+_UNITS, _FEW_UNITS, _MOST_UNITS = 32, 16, 256  # of a first round: they are the error's df
+_CAUTION, _MOST_GROWTH = 0.85, 64  # a round grows by this power of what seems needed, or this much
+_MARGIN, _LEAST_GROWTH = 1.1, 1.2  # a last round aims a little beyond, so as to be the last
 
 
 class Job(Protocol):
     @property
-    def estimator(self) -> Weigher: ...
+    def estimator(self) -> BlockEstimator: ...
 
     def shortfall(self, tally: Tally) -> float:
         """The random error over what is allowed: the job is done at 1 or less."""
-
-
-def as_key(rng: Any) -> int:
-    """The one number from which all of a call's randomness follows."""
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**62, dtype=np.int64))
-    try:
-        return int(np.random.default_rng(rng).integers(2**62))
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"rng must be a seed of 0 or more, or a Generator; got {rng!r}") from None
-
-
-def as_pool(workers: Any) -> Threads:
-    if workers is None or (isinstance(workers, int) and workers == -1):
-        return Threads(usable_cores())
-    if isinstance(workers, futures.Executor):
-        kind = Threads if isinstance(workers, futures.ThreadPoolExecutor) else Processes
-        return kind(getattr(workers, "_max_workers", None) or usable_cores(), workers)
-    if hasattr(workers, "scatter") and hasattr(workers, "nthreads"):
-        return Dask(max(sum(workers.nthreads().values()), 2), workers)
-    try:
-        return Threads(min(as_count(workers, "workers"), 256))
-    except TypeError:
-        raise TypeError(
-            "workers must be a number of threads, a concurrent.futures.Executor or a Dask Client, "
-            f"not {type(workers).__name__}"
-        ) from None
 
 
 class Run:
     """Checked options. Enter it to hold BLAS to one thread, and to release the workers after."""
 
     def __init__(
-        self, rtol: Any, confidence: Any, n: Any, max_n: Any, rng: Any, workers: Any, progress: Any
+        self,
+        rtol: float,
+        confidence: float,
+        n: int | None,
+        max_n: int | None,
+        rng: Seed,
+        workers: Workers,
+        progress: ProgressLike,
     ) -> None:
         self.rtol = as_number(rtol, "rtol", 0, 1)
         self.confidence = as_number(confidence, "confidence", 0, 1)
@@ -85,7 +68,7 @@ class Run:
         finally:
             single_blas.__exit__()
 
-    def but(self, **changes: Any) -> Self:
+    def but(self, **changes: object) -> Self:
         """A run with other options that shares these workers."""
         other = copy.copy(self)
         vars(other).update(changes)
@@ -112,7 +95,7 @@ class Run:
         """The cap on the draws of a job, each of which has this cost."""
         if self.n and self.n * cost > _ENDLESS:
             raise ValueError(f"n={self.n:.3g} replications would take years. Lower n, or use rtol.")
-        if not (self.n or self.max_n) and _FEWEST_DRAWS * cost > MINUTE:
+        if not (self.n or self.max_n) and _FEWEST_DRAWS * cost > costs.MINUTE:
             raise ValueError(
                 f"model takes about {cost / 1e9:.2g} s for one replication, too long for an answer "
                 "within a minute. Use fewer points or df, or pass max_n to run it all the same."
@@ -124,77 +107,79 @@ class Run:
 
         Returns the tallies, and whether it did run out.
         """
-        weighers = [job.estimator for job in jobs]
-        most = self.most(max(weigher.cost for weigher in weighers))
-        units, length = first_round(weighers)
+        estimators = [job.estimator for job in jobs]
+        most = self.most(max(estimator.cost for estimator in estimators))
+        units, length = first_round(estimators)
         if not (self.n or self.max_n):
-            affordable = self.budget.left / sum(weigher.cost for weigher in weighers)
+            affordable = self.budget.left / sum(estimator.cost for estimator in estimators)
             most = max(int(affordable), _FEWEST_DRAWS)
         if self.n or most < units * length:
-            return self.fixed(weighers, most), False
+            return self.fixed(estimators, most), False
         active = list(range(len(jobs)))
-        tallies = self._measure(weighers, active, Patch(self.key, 0, units, 0, length), 0)
+        tallies = self._measure(estimators, active, Batch(self.key, 0, units, 0, length), 0)
         while True:
             shortfalls = {k: min(jobs[k].shortfall(tallies[k]), 1e30) for k in active}
-            needs = {k: short ** weighers[k].power for k, short in shortfalls.items() if short > 1}
+            needs = {
+                k: short ** estimators[k].power for k, short in shortfalls.items() if short > 1
+            }
             n, active = units * length, list(needs)
             if active and not self.max_n:
-                most = n + int(self.budget.left / sum(weighers[k].cost for k in active))
-            work = sum(min(n * needs[k], most) * weighers[k].cost for k in active)
+                most = n + int(self.budget.left / sum(estimators[k].cost for k in active))
+            work = sum(min(n * needs[k], most) * estimators[k].cost for k in active)
             if not active or work > patience:
                 return tallies, bool(active)
             # Sobol points may do better than expected, so approach the target from below.
             least = min(needs.values())
-            growth = min(least**0.85, 64, most / n)
+            growth = min(least**_CAUTION, _MOST_GROWTH, most / n)
             doublings = min(
                 round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length()
             )
             if doublings > 0:
-                patch = Patch(self.key, 0, units, length, length << doublings)
+                batch = Batch(self.key, 0, units, length, length << doublings)
             else:
-                wanted = math.ceil(units * min(max(1.1 * least, 1.2), 2))
-                patch = Patch(self.key, units, min(wanted, most // length) - units, 0, length)
-                if patch.units <= 0:
+                wanted = math.ceil(units * min(max(_MARGIN * least, _LEAST_GROWTH), 2))
+                batch = Batch(self.key, units, min(wanted, most // length) - units, 0, length)
+                if batch.units <= 0:
                     return tallies, False
-            left = min(n * max(needs.values()), most) - n - patch.n
-            more = self._measure(weighers, active, patch, left)
-            merge([tallies[k] for k in active], more, patch.unit)
-            units, length = patch.unit + patch.units, patch.stop
+            left = min(n * max(needs.values()), most) - n - batch.n
+            more = self._measure(estimators, active, batch, left)
+            merge([tallies[k] for k in active], more, batch.unit)
+            units, length = batch.unit + batch.units, batch.stop
 
-    def fixed(self, weighers: Sequence[Weigher], n: int) -> list[Tally]:
+    def fixed(self, estimators: Sequence[BlockEstimator], n: int) -> list[Tally]:
         """Exactly n draws, in enough units to show their error."""
-        units, _ = first_round(weighers)
+        units, _ = first_round(estimators)
         each = (
             min(power_of_two(n / units), 2**30) if n >= 32 * WIDTH else max(n // min(units, 32), 1)
         )
-        patch = Patch(self.key, 0, -(-n // each), 0, round_up(each, WIDTH), (each, n))
-        return self._measure(weighers, list(range(len(weighers))), patch, 0)
+        batch = Batch(self.key, 0, -(-n // each), 0, round_up(each, WIDTH), (each, n))
+        return self._measure(estimators, list(range(len(estimators))), batch, 0)
 
     def _measure(
-        self, weighers: Sequence[Weigher], active: list[int], patch: Patch, left: float
+        self, estimators: Sequence[BlockEstimator], active: list[int], batch: Batch, left: float
     ) -> list[Tally]:
         # Tasks depend on the work alone, never on the workers, so sums always merge alike.
-        cost, size = sum(weighers[k].cost for k in active), block_size(weighers)
-        if patch.n * cost > 8e6:
-            size = min(size, power_of_two(max(patch.n / 4, 256)))
-        task_size = max(power_of_two(min(patch.n / 32, 1.5e8 / cost)), size)
-        tasks = (Task(piece, active, size) for piece in patch.split(task_size))
+        cost, size = sum(estimators[k].cost for k in active), block_size(estimators)
+        if batch.n * cost > costs.WORTH_SPLITTING:
+            size = min(size, power_of_two(max(batch.n / 4, 256)))
+        task_size = max(power_of_two(min(batch.n / 32, costs.TASK / cost)), size)
+        tasks = (Task(piece, active, size) for piece in batch.split(task_size))
         tallies: list[Tally] = []
-        left = max(left, 0) + (patch.n if patch.quota is None else patch.quota[1])
-        for task, parts in self.pool.results(weighers, tasks, patch.n * cost):
+        left = max(left, 0) + (batch.n if batch.quota is None else batch.quota[1])
+        for task, parts in self.pool.results(estimators, tasks, batch.n * cost):
             done = parts[0].n
-            tallies = merge(tallies, parts, task.patch.unit - patch.unit)
+            tallies = merge(tallies, parts, task.batch.unit - batch.unit)
             left -= done
             self.progress.advance(done, left)
-        self.budget.charge(patch.n * cost)
+        self.budget.charge(batch.n * cost)
         return tallies
 
 
-def first_round(weighers: Sequence[Weigher]) -> tuple[int, int]:
+def first_round(estimators: Sequence[BlockEstimator]) -> tuple[int, int]:
     """Units, and draws in each: never so few that a lucky first look could stop the run."""
-    cost = sum(weigher.cost for weigher in weighers)
-    if cost * 32 * WIDTH > 3e8 * len(weighers):
-        return 16, WIDTH
-    if any(weigher.quasi for weigher in weighers):
-        return 32, power_of_two(2e5 / (32 * cost))
-    return int(min(max(2e7 / (WIDTH * cost), 32), 256)), WIDTH
+    cost = sum(estimator.cost for estimator in estimators)
+    if cost * _UNITS * WIDTH > costs.DEAR_ROUND * len(estimators):
+        return _FEW_UNITS, WIDTH
+    if any(estimator.quasi for estimator in estimators):
+        return _UNITS, power_of_two(costs.FIRST_QUASI / (_UNITS * cost))
+    return int(min(max(costs.FIRST_PLAIN / (WIDTH * cost), _UNITS), _MOST_UNITS)), WIDTH

@@ -5,20 +5,24 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gaussex.arrays import Array
+from gaussex.core import costs
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
 from gaussex.core.threads import single_blas
+from gaussex.inputs.types import Array
+
+_CACHED_BLOCK, _LARGEST_BLOCK = 2**21, 2**22  # numbers in a block: as the cache holds, and at most
+_WIDE_BLOCK, _MOST_DRAWS = 512, 2**15  # draws that make BLAS efficient, and that hide Python
 
 
-class Weigher(ABC):
+class BlockEstimator(ABC):
     """What the runner needs of an estimator. It is pickled to reach other processes."""
 
-    source: Any = None  # its one large part, which other estimators of the model share
+    source: object = None  # its one large part, which other estimators of the model share
     quasi = False  # whether the draws of a unit are Sobol points
     power = 2.0  # dividing the error by k takes about k to this power times the draws
     cost: float  # of one draw
@@ -70,7 +74,7 @@ def merge(tallies: list[Tally], others: list[Tally], unit: int) -> list[Tally]:
     return tallies or others
 
 
-class Patch(NamedTuple):
+class Batch(NamedTuple):
     """Draws ``start <= k < stop`` of some units. With a quota, only so many of each count."""
 
     key: int
@@ -84,14 +88,14 @@ class Patch(NamedTuple):
     def n(self) -> int:
         return self.units * (self.stop - self.start)
 
-    def split(self, size: int) -> Iterator["Patch"]:
+    def split(self, size: int) -> Iterator["Batch"]:
         """Pieces of at most `size` draws, a power of two, in a fixed order."""
         length, end = self.stop - self.start, self.unit + self.units
         step = max(size // length, 1)
         for unit in range(self.unit, end, step):
             for start in range(self.start, self.stop, size):
                 stop = min(start + size, self.stop)
-                yield Patch(self.key, unit, min(step, end - unit), start, stop, self.quota)
+                yield Batch(self.key, unit, min(step, end - unit), start, stop, self.quota)
 
     def counts(self) -> Array:
         length = self.stop - self.start
@@ -107,26 +111,29 @@ def power_of_two(x: float) -> int:
     return 1 << int(math.log2(max(x, WIDTH)))
 
 
-def block_size(weighers: Sequence[Weigher]) -> int:
+def block_size(estimators: Sequence[BlockEstimator]) -> int:
     """Small enough for the cache and for Ctrl-C, large enough for BLAS and to hide Python."""
-    footprint = max(weigher.footprint for weigher in weighers)
-    cost = max(weigher.cost for weigher in weighers)
+    footprint = max(estimator.footprint for estimator in estimators)
+    cost = max(estimator.cost for estimator in estimators)
     # Sobol points go with matrix products, which need wide blocks to outweigh reading the matrix.
-    most = 2**23 if any(weigher.quasi for weigher in weighers) else 2**22
-    size = max(2**21 / footprint, min(512, most / footprint))
-    return power_of_two(min(size, 2**15, 1e8 / cost))
+    most = _LARGEST_BLOCK * (2 if any(estimator.quasi for estimator in estimators) else 1)
+    size = max(_CACHED_BLOCK / footprint, min(_WIDE_BLOCK, most / footprint))
+    return power_of_two(min(size, _MOST_DRAWS, costs.BLOCK / cost))
 
 
 def measure(
-    weighers: Sequence[Weigher], patch: Patch, size: int, halt: threading.Event | None = None
+    estimators: Sequence[BlockEstimator],
+    batch: Batch,
+    size: int,
+    halt: threading.Event | None = None,
 ) -> list[Tally]:
-    """Tally a patch for each estimator, block by block, on draws that they share."""
+    """Tally a batch for each estimator, block by block, on draws that they share."""
     tallies: list[Tally] = []
     with single_blas:
-        for piece in patch.split(size):
+        for piece in batch.split(size):
             if halt is not None and halt.is_set():
                 break
             block = Block(piece.key, piece.unit, piece.units, piece.start, piece.stop - piece.start)
-            parts = [Tally.of(weigher.weights(block), piece.counts()) for weigher in weighers]
-            tallies = merge(tallies, parts, piece.unit - patch.unit)
+            parts = [Tally.of(estimator.weights(block), piece.counts()) for estimator in estimators]
+            tallies = merge(tallies, parts, piece.unit - batch.unit)
     return tallies

@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gaussex.arrays import Array, aligned_empty
+from gaussex.core import costs
 from gaussex.core.arrange import to_rows, to_tiles
 from gaussex.core.block import Block, Stream
+from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
+from gaussex.inputs.types import Array, DType
 
 
 class Window(NamedTuple):
@@ -24,8 +26,7 @@ class Window(NamedTuple):
 class Source(ABC):
     """Draws W ~ N(0, R) and columns of R, whose diagonal is 1, or 0 at a constant point.
 
-    Costs, here and above, count operations in units of about a nanosecond. They steer choices
-    that must not depend on the clock.
+    Costs are in the units of `core.costs`.
     """
 
     name: str
@@ -42,17 +43,17 @@ class Source(ABC):
     gap = 0.0  # a lower bound on 1 - R_ij between distinct points
 
     def __init__(self) -> None:
-        self._converted: dict[tuple[str, Any], Array] = {}
+        self._converted: dict[tuple[str, DType], Array] = {}
 
     @property
     def setup_cost(self) -> float:
         """Of making it: the covariances that it needs, and their factorisation."""
-        return self.size * self.rank * (40 + 0.012 * self.rank)
+        return self.size * self.rank * (costs.COVARIANCE + costs.CHOLESKY_TERM * self.rank)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_converted": {}}
 
-    def _as(self, name: str, dtype: Any) -> Array:
+    def _as(self, name: str, dtype: DType) -> Array:
         """An array attribute in the given type, with no entry small enough to slow a product."""
         array = getattr(self, name)
         if array.dtype == dtype:
@@ -64,26 +65,28 @@ class Source(ABC):
         return self._converted[name, dtype]
 
     @abstractmethod
-    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _generate(
+        self, block: Block, stream: int, dtype: DType, quasi: bool
+    ) -> tuple[Array, Array]:
         """Return values (rows, n), and the row that holds each point."""
 
-    def _tiles(self, block: Block, stream: int, dtype: Any, quasi: bool) -> Array:
+    def _tiles(self, block: Block, stream: int, dtype: DType, quasi: bool) -> Array:
         values, order = self._generate(block, stream, dtype, quasi)
         tiles = aligned_empty((block.n // WIDTH, self.size, WIDTH), dtype)
         to_tiles(values, order, tiles)
         return tiles
 
-    def _columns(self, points: Array, dtype: Any) -> Array:
+    def _columns(self, points: Array, dtype: DType) -> Array:
         return self._as("correlation", dtype)[points]
 
-    def columns(self, points: Array, dtype: Any) -> tuple[Array, Array]:
+    def columns(self, points: Array, dtype: DType) -> tuple[Array, Array]:
         """Return a table, and the row of it that holds each point's column."""
         if self.correlation is not None:
             return self._as("correlation", dtype), points
         distinct, rows = np.unique(points, return_inverse=True)
         return self._columns(distinct, dtype), rows.reshape(points.shape)
 
-    def tiles(self, block: Block, dtype: Any, quasi: bool, copy: int = 0) -> Array:
+    def tiles(self, block: Block, dtype: DType, quasi: bool, copy: int = 0) -> Array:
         """Draws as (n / WIDTH, M, WIDTH). Estimators on one block share them, read-only."""
         key = (id(self), dtype, quasi and self.quasi)
         if copy == 0 and key in block.shared:
@@ -93,13 +96,16 @@ class Source(ABC):
             block.shared[key] = tiles
         return tiles
 
-    def draw(self, block: Block, dtype: Any, quasi: bool = False, copy: int = 0) -> Array:
+    def draw(self, block: Block, dtype: DType, quasi: bool = False, copy: int = 0) -> Array:
         """Draws as a new array (n, M)."""
-        tiles, rows = self.tiles(block, dtype, quasi, copy), np.empty((block.n, self.size), dtype)
+        tiles, rows = (
+            self.tiles(block, dtype, quasi, copy),
+            aligned_empty((block.n, self.size), dtype),
+        )
         to_rows(tiles, rows)
         return rows
 
-    def window(self, level: float, tolerance: float, dtype: Any) -> tuple[Window | None, float]:
+    def window(self, level: float, tolerance: float, dtype: DType) -> tuple[Window | None, float]:
         """The points that a tilt must move, if they are few, and the bias of leaving the rest."""
         return None, 0.0
 

@@ -6,23 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussex.arrays import Array, cropped
 from gaussex.core.threads import interruptibly
-from gaussex.errors import TooLarge
-from gaussex.machine import memory
+from gaussex.inputs.arrays import cropped
+from gaussex.inputs.errors import TooLarge
+from gaussex.inputs.machine import memory
+from gaussex.inputs.types import Array
 from gaussex.sources.base import Source
 from gaussex.sources.dense import from_covariance, reciprocal, require_dense
 from gaussex.sources.factor import Factor, leading_columns
 from gaussex.sources.fft import BYTES_PER_CELL, Correlation, embed, gap_of, tabulate
 
+# Up to so many points a dense factor is quicker to make than a low rank, or than an embedding.
 _ALWAYS_DENSE, _DENSE_BEFORE_FFT = 500, 2000
+_MOST_RANK, _RANK_BEFORE_FFT = 1500, 400  # beyond, a dense factor or the FFT draws faster
+_ENTRIES_BEFORE_FFT, _ENTRIES_TRUNCATED = 1.5e8, 1e8  # of a low-rank factor: about a gigabyte
+_QUICK_FACTOR = 6000  # points that are factored in seconds
+_CELL_WORTH, _CELL_WORTH_LARGE = 600, 100  # entries of a matrix for a torus's cell, below and above
 _RESIDUAL, _LAST_RESORT = 1e-12, 1e-4  # the variance that a low rank may leave out
-_SLOW_DENSE = 15_000
-_SUBSAMPLE = 4000
+_SLOW_DENSE = 15_000  # points from which a truncated factor is worth its bias
+_SUBSAMPLE = 4000  # points on which a low rank is tried first
 
 
 @dataclass
-class Covariances:
+class LazyMatrix:
     """A covariance matrix that is computed on demand."""
 
     between: Callable[[Array, Array], Array]  # among two sets of points, which may be one object
@@ -33,20 +39,20 @@ class Covariances:
     lags: Correlation | None = None
 
 
-def choose_source(cov: Covariances, most_dense: float, most_cells: float) -> Source:
+def choose_source(cov: LazyMatrix, most_dense: float, most_cells: float) -> Source:
     """The cheapest exact source that fits: low rank, FFT, or dense; or else a truncated one."""
     size = len(cov.sd)
-    matrix = _matrix(cov) if size <= (2000 if cov.opaque else _ALWAYS_DENSE) else None
-    rank = int(min(size / 4, 1500, memory() / (40 * size)))
+    matrix = _matrix(cov) if size <= (_DENSE_BEFORE_FFT if cov.opaque else _ALWAYS_DENSE) else None
+    rank = int(min(size / 4, _MOST_RANK, memory() / (40 * size)))
     on_grid = cov.lags is not None and size > _DENSE_BEFORE_FFT
-    first_rank = min(rank, 400, int(1.5e8 / size)) if on_grid else rank
+    first_rank = min(rank, _RANK_BEFORE_FFT, int(_ENTRIES_BEFORE_FFT / size)) if on_grid else rank
     source = None if cov.rough else _low_rank(cov, matrix, first_rank, _RESIDUAL)
     if source is None and on_grid:
         source = _circulant(cov, most_cells)
     if source is None and not cov.rough and rank > first_rank:
         source = _low_rank(cov, matrix, rank, _RESIDUAL)
     if source is None and _SLOW_DENSE < size <= most_dense:
-        source = _low_rank(cov, matrix, min(rank, int(1e8 / size)), _LAST_RESORT)
+        source = _low_rank(cov, matrix, min(rank, int(_ENTRIES_TRUNCATED / size)), _LAST_RESORT)
     if source is not None:
         return source
     if size > most_dense:
@@ -55,7 +61,7 @@ def choose_source(cov: Covariances, most_dense: float, most_cells: float) -> Sou
     return from_covariance(_matrix(cov) if matrix is None else matrix, cov.sd, "kernel")
 
 
-def _matrix(cov: Covariances) -> Array:
+def _matrix(cov: LazyMatrix) -> Array:
     points = np.arange(len(cov.sd))
     if cov.lags is None or cov.mask is None or 2**cov.mask.ndim * cov.mask.size > len(points) ** 2:
         return interruptibly(lambda: cov.between(points, points), slow=len(points) > 3000)
@@ -68,7 +74,7 @@ def _matrix(cov: Covariances) -> Array:
     return matrix
 
 
-def _low_rank(cov: Covariances, matrix: Array | None, most: int, needed: float) -> Source | None:
+def _low_rank(cov: LazyMatrix, matrix: Array | None, most: int, needed: float) -> Source | None:
     size, scale = len(cov.sd), reciprocal(cov.sd)
     if size <= _ALWAYS_DENSE or most < 1 or not scale.any():
         return None
@@ -101,12 +107,16 @@ def _low_rank(cov: Covariances, matrix: Array | None, most: int, needed: float) 
     return source
 
 
-def _circulant(cov: Covariances, most_cells: float) -> Source | None:
+def _circulant(cov: LazyMatrix, most_cells: float) -> Source | None:
     assert cov.lags is not None and cov.mask is not None
     mask = cropped(cov.mask)
     # On a larger torus a dense draw is cheaper, and for few points so is its factorisation.
     size = len(cov.sd)
-    most = min(most_cells, memory() / BYTES_PER_CELL, size**2 / (600 if size <= 6000 else 100))
+    most = min(
+        most_cells,
+        memory() / BYTES_PER_CELL,
+        size**2 / (_CELL_WORTH if size <= _QUICK_FACTOR else _CELL_WORTH_LARGE),
+    )
     lags = cov.lags
     return interruptibly(lambda: embed(lags, mask, _steps(lags, mask.shape), most), slow=True)
 

@@ -2,23 +2,25 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, aligned_empty
-from gaussex.core import _cholesky
+from gaussex.core import _cholesky, costs
 from gaussex.core.block import Block, Stream
+from gaussex.core.buffers import aligned_empty
 from gaussex.core.sobol import DIMENSIONS
 from gaussex.core.threads import interruptibly
-from gaussex.errors import warn
-from gaussex.machine import require_memory
+from gaussex.inputs.errors import warn
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.types import Array, DType
 from gaussex.sources.base import Source
 from gaussex.sources.factor import Factor, leading_columns
 
 _QUIET, _TOLERATED = 1e-3, 0.05  # changes to a correlation that pass silently, and with a warning
-_ROUNDING = 1e-11
-_PLAIN_FROM, _RECYCLED_FROM = 400, 500
+_ROUNDING = 1e-11  # an error in a correlation that any factorisation may leave
+_PLAIN_FROM = 400  # points from which plain Cholesky saves more than its pivots cost
+_RECYCLED_FROM = 500  # the rank from which mixing draws is quicker than making them
+_MOST_ROTATED = 400  # the rank up to which principal components are worth their eigenproblem
 
 
 class Dense(Source):
@@ -31,11 +33,16 @@ class Dense(Source):
         self.correlation, self.factor, self.rows = correlation, factor, np.argsort(order)
         self.size, self.rank = factor.shape
         self.footprint = 2 * self.size
-        self.cost = self.rank * (2.2 + 0.03 * (self.size - self.rank / 2)) + 0.4 * self.size
+        self.cost = (
+            self.rank * (costs.PACKED_NORMAL + costs.MULTIPLY_ADD * (self.size - self.rank / 2))
+            + costs.LAYOUT * self.size
+        )
         if self.rank >= _RECYCLED_FROM:
-            self.quasi_saving = 1 / (0.25 + 200 / self.rank)
+            self.quasi_saving = 1 / (0.25 + costs.RECYCLED_OVERHEAD / self.rank)
 
-    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _generate(
+        self, block: Block, stream: int, dtype: DType, quasi: bool
+    ) -> tuple[Array, Array]:
         if quasi and self.rank >= _RECYCLED_FROM:
             return self._recycled(block, stream, dtype), self.rows
         values = aligned_empty((self.size, block.n), dtype)
@@ -43,7 +50,7 @@ class Dense(Source):
         _cholesky.triangular_product(self._as("factor", dtype), values)
         return values, self.rows
 
-    def _recycled(self, block: Block, stream: int, dtype: Any) -> Array:
+    def _recycled(self, block: Block, stream: int, dtype: DType) -> Array:
         """Draws whose many minor directions are mixed from a quarter as many draws of a unit.
 
         A mixture of independent normals with weights of length 1 has the same law as each, so
@@ -52,17 +59,15 @@ class Dense(Source):
         factor, lead = self._as("factor", dtype), DIMENSIONS - Stream.DRAW
         group = math.gcd(block.length, 64)
         minor = aligned_empty((self.size, block.n // 4), dtype)
-        z = block.normals(
-            stream, True, aligned_empty((lead + -(-(self.rank - lead) // 4), block.n), dtype)
-        )
-        minor[:lead], minor[lead : self.rank] = (
-            0,
-            z[lead:].reshape(-1, block.n // 4)[: self.rank - lead],
-        )
+        rest = self.rank - lead
+        z = aligned_empty((lead + math.ceil(rest / 4), block.n), dtype)
+        block.normals(stream, True, z)
+        minor[:lead] = 0
+        minor[lead : self.rank] = z[lead:].reshape(-1, block.n // 4)[:rest]
         _cholesky.triangular_product(factor, minor)
-        values = (minor.reshape(-1, group // 4) @ _mixtures(group).astype(dtype)).reshape(
-            self.size, -1
-        )
+        values = aligned_empty((self.size, block.n), dtype)
+        mixtures = _mixtures(group).astype(dtype)
+        np.matmul(minor.reshape(-1, group // 4), mixtures, out=values.reshape(-1, group))
         values += factor[:, :lead] @ z[:lead]
         return values
 
@@ -190,6 +195,6 @@ def _by_cholesky(correlation: Array, work: Array) -> Source | None:
         residual = correlation[rest][:, rest] - factor[rank:] @ factor[rank:].T
         if not np.abs(residual).max() <= _ROUNDING:
             return None
-        if 0 < rank <= min(size // 2, 400):
+        if 0 < rank <= min(size // 2, _MOST_ROTATED):
             return Factor(factor[np.argsort(order)], correlation)
     return Dense(correlation, factor, order)

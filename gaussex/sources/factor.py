@@ -1,20 +1,26 @@
 """Draws from a factor with few columns, and such a factor from a few columns of a kernel."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from gaussex.arrays import Array, aligned_empty, round_up
+from gaussex.core import costs
 from gaussex.core.arrange import to_rows
 from gaussex.core.block import Block, Stream
+from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
 from gaussex.core.product import tile_product
 from gaussex.core.threads import interruptibly, single_blas
+from gaussex.inputs.arrays import round_up
+from gaussex.inputs.types import Array, DType
 from gaussex.sources.base import Source
 
 _TALL = 30_000  # from here on, blocks are too narrow for BLAS
 _TABULATED = 3000  # up to this many points R is kept: it saves products, and guides the tilts
+
+_UNSEEN_IN_FLOAT32 = 2e-8  # a variance, beside the gap between the closest points
+# A residual that lags this power law in the rank will not reach its aim. A miss costs only time.
+_PACE, _PACE_POWER = 0.8, 1.3
 
 
 class Factor(Source):
@@ -43,9 +49,14 @@ class Factor(Source):
         self.single = np.ascontiguousarray(self.factor[:, : self._single_rank()], np.float32)
         self.single[np.abs(self.single) < 1e-15] = 0
         self.footprint = 2 * self.size + self.rank
-        self.cost = self.single.shape[1] * (2.5 + 0.03 * self.size) + 0.4 * self.size
+        self.cost = (
+            self.single.shape[1] * (costs.NORMAL + costs.MULTIPLY_ADD * self.size)
+            + costs.LAYOUT * self.size
+        )
         if self.correlation is None:
-            self.column_cost = self.size * (0.5 + 0.04 * self.rank)
+            self.column_cost = self.size * (
+                costs.FACTOR_COLUMN + costs.FACTOR_COLUMN_TERM * self.rank
+            )
 
     def _single_rank(self) -> int:
         """The components that float32 needs: the rest change a tail by less than its rounding."""
@@ -54,28 +65,31 @@ class Factor(Source):
         others = np.abs(self.correlation)
         np.fill_diagonal(others, 0)
         residuals = np.cumsum(self.factor[:, ::-1] ** 2, axis=1).max(axis=0)
-        return max(int((residuals > 2e-8 * (1 - others.max())).sum()), 1)
+        return max(int((residuals > _UNSEEN_IN_FLOAT32 * (1 - others.max())).sum()), 1)
 
-    def _product(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _product(self, block: Block, stream: int, dtype: DType, quasi: bool) -> tuple[Array, Array]:
         factor = self.single if dtype == np.float32 else self.factor
         return factor, block.normals(
             stream, quasi, aligned_empty((factor.shape[1], block.n), dtype)
         )
 
-    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _generate(
+        self, block: Block, stream: int, dtype: DType, quasi: bool
+    ) -> tuple[Array, Array]:
         factor, z = self._product(block, stream, dtype, quasi)
-        return factor @ z, np.arange(self.size)
+        values = np.matmul(factor, z, out=aligned_empty((self.size, block.n), dtype))
+        return values, np.arange(self.size)
 
-    def _tiles(self, block: Block, stream: int, dtype: Any, quasi: bool) -> Array:
+    def _tiles(self, block: Block, stream: int, dtype: DType, quasi: bool) -> Array:
         if self.size < _TALL:
             return super()._tiles(block, stream, dtype, quasi)
         return _tile_product(*self._product(block, stream, dtype, quasi))
 
-    def draw(self, block: Block, dtype: Any, quasi: bool = False, copy: int = 0) -> Array:
+    def draw(self, block: Block, dtype: DType, quasi: bool = False, copy: int = 0) -> Array:
         factor, z = self._product(block, Stream.DRAW + copy, dtype, quasi)
-        return z.T @ factor.T
+        return np.matmul(z.T, factor.T, out=aligned_empty((block.n, self.size), dtype))
 
-    def _columns(self, points: Array, dtype: Any) -> Array:
+    def _columns(self, points: Array, dtype: DType) -> Array:
         factor = self.single if dtype == np.float32 else self.factor
         if self.size < _TALL or len(points) > 4 * WIDTH:
             columns = factor[points] @ factor.T
@@ -110,7 +124,8 @@ def leading_columns(
     with single_blas:
         for k in range(most):
             i = int(residual.argmax())
-            late = needed < 1 and 8 * k > most and residual[i] > needed ** (0.8 * (k / most) ** 1.3)
+            on_pace = needed ** (_PACE * (k / most) ** _PACE_POWER)
+            late = needed < 1 and 8 * k > most and residual[i] > on_pace
             if late or residual[i] <= tolerance:
                 break
             factor[k] = (column(i) - factor[:k, i] @ factor[:k]) / np.sqrt(residual[i])

@@ -2,20 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
-from gaussex.arrays import Array, aligned_empty
+from gaussex.core import costs
 from gaussex.core.block import Block
+from gaussex.core.buffers import aligned_empty
+from gaussex.inputs.types import Array, DType, Foreign
 from gaussex.sources.base import Source, Window
 
 # The correlation at lags (n, d), which count grid steps.
 Correlation = Callable[[Array], Array]
 
-BYTES_PER_CELL = 300
-_NEGLIGIBLE = 1e-9
+BYTES_PER_CELL = 300  # of a torus, for its tables and one block
+_NEGLIGIBLE = 1e-9  # a correlation that may wrap round the torus
+_STRETCHES = 1.1, 1.5, 2, 3, 4, 6, 8, 16  # of the tori that are tried in turn
+_MOST_DISTORTION, _MOST_BESIDE_GAP = 3e-6, 2e-4  # beyond, a larger torus is worth its cost
+
+
+def _fft() -> Foreign:
+    from scipy import fft  # slow to import, and only large grids need it
+
+    return fft
 
 
 class Circulant(Source):
@@ -29,37 +38,41 @@ class Circulant(Source):
         self.shape, self.torus = mask.shape, eigenvalues.shape
         self.cells = np.ravel_multi_index(np.nonzero(mask), self.torus)
         self.amplitudes = np.sqrt(eigenvalues / eigenvalues.sum())
-        self.correlations = fft.fftn(self.amplitudes**2).real.copy()
+        self.correlations = _fft().fftn(self.amplitudes**2).real.copy()
         self.distortion, self.gap = distortion, gap
         self.size = self.rank = len(self.cells)
         self.footprint = eigenvalues.size + self.size
-        self.cost = eigenvalues.size * (2 + 0.4 * math.log2(eigenvalues.size + 1))
-        self.column_cost = 4.0 * self.footprint
+        self.cost = eigenvalues.size * (
+            costs.FFT_CELL + costs.FFT_PASS * math.log2(eigenvalues.size + 1)
+        )
+        self.column_cost = costs.FFT_COLUMN * self.footprint
 
     @property
     def setup_cost(self) -> float:
-        return 300.0 * self.amplitudes.size
+        return costs.EMBEDDING * self.amplitudes.size
 
-    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _generate(
+        self, block: Block, stream: int, dtype: DType, quasi: bool
+    ) -> tuple[Array, Array]:
         noise = block.normals(stream, False, aligned_empty((self.amplitudes.size, block.n), dtype))
         noise *= self._as("amplitudes", dtype).reshape(-1, 1)
         # Neighbouring draws are the real and imaginary parts of one transform.
         field = noise.view(np.result_type(dtype, np.complex64)).reshape(*self.torus, -1)
         for axis in range(len(self.shape)):
             part = field[tuple(slice(size) for size in self.shape[:axis])]
-            done = fft.fft(part, axis=axis, overwrite_x=True, workers=1)
+            done = _fft().fft(part, axis=axis, overwrite_x=True, workers=1)
             if not np.may_share_memory(done, part):
                 part[...] = done
         return noise, self.cells
 
-    def _columns(self, points: Array, dtype: Any) -> Array:
+    def _columns(self, points: Array, dtype: DType) -> Array:
         correlations, axes = self._as("correlations", dtype), range(len(self.torus))
         table = np.empty((len(points), self.size), dtype)
         for row, shift in zip(table, zip(*np.unravel_index(self.cells[points], self.torus))):
             np.take(np.roll(correlations, shift, tuple(axes)), self.cells, out=row, mode="clip")
         return table
 
-    def window(self, level: float, tolerance: float, dtype: Any) -> tuple[Window | None, float]:
+    def window(self, level: float, tolerance: float, dtype: DType) -> tuple[Window | None, float]:
         lags = np.array(np.nonzero(np.abs(self.correlations) > 10 * _NEGLIGIBLE))
         r = self.correlations[tuple(lags)]
         torus, shape = np.array(self.torus)[:, None], np.array(self.shape)[:, None]
@@ -129,7 +142,7 @@ def _attempts(
     sizes = np.array(shape)
     yield sizes + _reach(correlation, shape), correlation
     diameter = float(np.linalg.norm((sizes - 1) * steps))
-    for stretch in (1.1, 1.5, 2, 3, 4, 6, 8, 16):
+    for stretch in _STRETCHES:
         yield 2 * stretch * (sizes - 1) + 1, correlation
         outer = stretch * diameter
         yield (
@@ -156,10 +169,10 @@ def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> C
     for sizes, extended in _attempts(correlation, mask.shape, steps):
         if np.prod(sizes, dtype=float) > most:
             continue
-        torus = [fft.next_fast_len(math.ceil(size), real=True) for size in sizes]
+        torus = [_fft().next_fast_len(math.ceil(size), real=True) for size in sizes]
         lags = [(np.arange(size) + size // 2) % size - size // 2 for size in torus]
-        eigenvalues = fft.fftn(tabulate(extended, lags)).real
+        eigenvalues = _fft().fftn(tabulate(extended, lags)).real
         distortion = 2 * (_NEGLIGIBLE - float(np.minimum(eigenvalues, 0).mean()))
-        if distortion <= max(3 * _NEGLIGIBLE, min(3e-6, 2e-4 * gap)):
+        if distortion <= max(3 * _NEGLIGIBLE, min(_MOST_DISTORTION, _MOST_BESIDE_GAP * gap)):
             return Circulant(mask, np.maximum(eigenvalues, 0), distortion, gap)
     return None

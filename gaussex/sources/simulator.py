@@ -2,18 +2,21 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from gaussex.arrays import Array, as_real
+from gaussex.core import costs
 from gaussex.core.block import Block
+from gaussex.inputs.arrays import as_real
+from gaussex.inputs.types import Array, DType
 from gaussex.sources.base import Source
 from gaussex.sources.dense import reciprocal
 
-_TRIAL = 256
-_FALSE_ALARM = 1e-9
+_TRIAL, _WATCHED = 256, 2000  # draws and points of the check: more would find smaller faults
+_FALSE_ALARM = 1e-9  # the chance that one of its tests refuses a right generator
+_TABULATED = 500  # up to this many points, all columns are asked for at once
 _TURN = threading.RLock()  # a host's generator may keep state between reseeding and drawing
 
 
@@ -25,17 +28,18 @@ class Simulator(Source):
 
     def __init__(
         self,
-        draw: Callable[[np.random.Generator, int], Any],
-        column: Callable[[int], Any],
+        draw: Callable[[np.random.Generator, int], ArrayLike],
+        column: Callable[[int], ArrayLike],
         sd: Array,
     ) -> None:
         super().__init__()
         self.host_draw, self.host_column, self.scale = draw, column, reciprocal(sd)
         self.size = self.rank = len(sd)
         self.footprint = 6 * self.size
-        self.cost, self.column_cost = 200.0 + 60 * self.size, 2e4 + 20 * self.size
+        self.cost = costs.HOST_DRAW + costs.HOST_DRAW_POINT * self.size
+        self.column_cost = costs.HOST_COLUMN + costs.HOST_COLUMN_POINT * self.size
         self._check(sd)
-        if self.size <= 500:
+        if self.size <= _TABULATED:
             self.correlation = self._columns(np.arange(self.size), float)
             self.column_cost = 0.0
 
@@ -46,11 +50,13 @@ class Simulator(Source):
             raise ValueError(f"draw(rng, {n}) must have shape {(n, self.size)}; got {values.shape}")
         return values
 
-    def _generate(self, block: Block, stream: int, dtype: Any, quasi: bool) -> tuple[Array, Array]:
+    def _generate(
+        self, block: Block, stream: int, dtype: DType, quasi: bool
+    ) -> tuple[Array, Array]:
         values = self._ask(block.generator(stream), block.n) * self.scale
         return np.ascontiguousarray(values.T, dtype), np.arange(self.size)
 
-    def _columns(self, points: Array, dtype: Any) -> Array:
+    def _columns(self, points: Array, dtype: DType) -> Array:
         table = np.zeros((len(points), self.size), dtype)
         for row, i in zip(table, points.tolist()):
             with _TURN:
@@ -68,7 +74,7 @@ class Simulator(Source):
     def _check(self, sd: Array) -> None:
         """Refuse draws that do not fit, by tests that a right generator fails once in 10⁸."""
         rng, live = np.random.default_rng(0), np.flatnonzero(sd)
-        watched = live[:: max(1, len(live) // 2000)]
+        watched = live[:: max(1, len(live) // _WATCHED)]
         parts, batch = [], max(2, min(_TRIAL, 2**22 // self.size))
         pivots = np.unique(live[[0, len(live) // 2, -1]]) if len(live) else live
         columns = self._columns(pivots, float)

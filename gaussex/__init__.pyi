@@ -1,0 +1,33 @@
+from gaussex import kernels as kernels
+from gaussex import loops as loops
+from gaussex import methods as methods
+from gaussex import plot as plot
+from gaussex import theory as theory
+from gaussex.domains.box import Box as Box
+from gaussex.domains.finite import Grid as Grid
+from gaussex.domains.finite import Points as Points
+from gaussex.domains.polytope import Polytope as Polytope
+from gaussex.domains.round import Ball as Ball
+from gaussex.domains.round import Sphere as Sphere
+from gaussex.inputs.errors import AccuracyWarning as AccuracyWarning
+from gaussex.models.field import GaussianField as GaussianField
+from gaussex.models.statistics import ChiSquaredField as ChiSquaredField
+from gaussex.models.statistics import MultivariateT as MultivariateT
+from gaussex.models.statistics import TField as TField
+from gaussex.models.vector import GaussianVector as GaussianVector
+from gaussex.questions.conditional import expectation as expectation
+from gaussex.questions.conditional import sample as sample
+from gaussex.questions.curves import tail_curve as tail_curve
+from gaussex.questions.exceedance import exceedance as exceedance
+from gaussex.questions.pvalues import adjusted_pvalues as adjusted_pvalues
+from gaussex.questions.sampler import Sampler as Sampler
+from gaussex.questions.scipy_compat import multivariate_normal_ccdf as multivariate_normal_ccdf
+from gaussex.questions.scipy_compat import (
+    multivariate_normal_logccdf as multivariate_normal_logccdf,
+)
+from gaussex.questions.threshold import simultaneous_band as simultaneous_band
+from gaussex.questions.threshold import threshold as threshold
+from gaussex.results.estimate import Estimate as Estimate
+from gaussex.results.shapes import Paths as Paths
+
+__version__: str

@@ -1,0 +1,1 @@
+"""From a continuous domain to lattices, and back."""

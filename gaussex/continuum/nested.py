@@ -1,0 +1,83 @@
+"""Nested lattices that suit a field and fit the budget, and the problem on them."""
+
+import math
+
+import numpy as np
+
+from gaussex.continuum.mesh import Mesh, plan_mesh
+from gaussex.continuum.profile import FieldProfile
+from gaussex.core import costs
+from gaussex.domains.region import Lattice
+from gaussex.estimators.functionals import Functional, UserFunctional
+from gaussex.inputs.errors import TooLarge
+from gaussex.inputs.types import Array
+from gaussex.problems.event import Problem
+from gaussex.runner.run import Run
+
+_MOST_POINTS = 2e6  # of a lattice, for a minute's work
+MOST_UNEVEN = 3000  # points of a stationary field: beyond, an even lattice's FFT is worth more
+
+
+# The coarseness at which extrapolation usually serves an rtol of 1%. Too large costs a second run.
+_ROUGH_COARSENESS, _SMOOTH_COARSENESS = 0.45, 0.75
+_LEAST_ROUGH = 120  # points at that rtol, since at a low level fewer follow no power law yet
+_LEFT_OUT = 200  # points are left out while their tails sum to less than rtol over this
+_DEAR_POINT = 8  # times the cost, where a user's code sees every point
+_SHRINK = 0.7  # of the points at each try, until a lattice fits
+
+
+def first_cells(profile: FieldProfile, rtol: float, peaks: bool = True) -> Array:
+    """The finest cells at which extrapolation usually leaves a bias of under a third of rtol."""
+    scale = min(rtol, 0.2) / 0.01
+    coarseness = (
+        _ROUGH_COARSENESS * scale ** (1 / 3)
+        if profile.rough
+        else _SMOOTH_COARSENESS * scale ** (1 / 4)
+    )
+    least = profile.domain.cells_for(_LEAST_ROUGH * scale ** (-2 / 3) if profile.rough else 1)
+    return np.maximum(profile.cells(coarseness, rtol if peaks else None), least)
+
+
+def _build(
+    profile: FieldProfile, lattice: Lattice, functional: Functional | None, rtol: float, room: float
+) -> tuple[Problem, Lattice, float]:
+    """The problem on the points that matter, their lattices, and the weight of those left out."""
+    marginals, dropped = profile.event.marginals(lattice.sites), 0.0
+    # A user's functional may depend on points that never exceed.
+    if not isinstance(functional, UserFunctional) and -math.inf < marginals.log_marginal < 0:
+        kept, dropped = marginals.matters(rtol / _LEFT_OUT, by_sd=functional is not None)
+        kept[np.where(lattice.depth == 0, marginals.log_points, -np.inf).argmax()] = True
+        lattice = lattice._replace(sites=lattice.sites.subset(kept), depth=lattice.depth[kept])
+    return profile.event.problem(lattice, room), lattice, dropped
+
+
+def fit_lattices(
+    profile: FieldProfile, cells: Array, lattices: int, functional: Functional | None, run: Run,
+    target: float, uneven: bool, log_w: float | None, coarseness: float | None,
+) -> tuple[Problem, Lattice, float, Mesh]:  # fmt: skip
+    """`_build` on an audited mesh, with at least these finest cells or else as many as fit."""
+    domain, step = profile.domain, 2 ** (lattices - 1)
+    room = min(run.budget.left / costs.MINUTE, 1.0) if run.n is None and run.max_n is None else 1.0
+    # Several copies of the field, whole paths, or an audit of each cell's kernel cost so much more.
+    dear = isinstance(functional, UserFunctional) or not profile.field.kernel.stationary
+    most = _MOST_POINTS * max(room, 0.01) / profile.event.law.copies / (_DEAR_POINT if dear else 1)
+    cells = np.minimum(cells, most)
+    while True:
+        coarse = np.maximum(np.ceil(cells / step - 0.05), 2).astype(int)
+        size = domain.size(coarse * step)
+        if size > most and coarse.max() > 2:
+            cells = cells * _SHRINK ** (1 / domain.own_dimension)
+            continue
+        try:
+            if size > MOST_UNEVEN:  # an audit is wasted on a lattice that does not fit
+                _build(profile, domain.lattice(coarse, lattices), functional, run.rtol, room)
+            mesh = plan_mesh(profile, coarse, lattices, target, most, uneven, log_w, coarseness)
+            size = domain.size(mesh.cells * step)
+            built = _build(profile, mesh.lattice(lattices), functional, run.rtol, room)
+        except TooLarge:
+            if size <= domain.size(np.full(len(coarse), 3 * step)):
+                raise
+            most = _SHRINK * size
+            continue
+        run.budget.charge(built[0].source.setup_cost)
+        return *built, mesh

@@ -1,0 +1,49 @@
+"""What things cost, in units of about a nanosecond of one core, in float32.
+
+Choices rest on these and never on the clock, so that a seed fixes the answer. A wrong value costs
+time, by choosing a slower plan or misjudging the budget. It cannot make an answer wrong.
+"""
+
+MINUTE = 60e9  # the default budget of a call
+
+# Draws.
+NORMAL, PACKED_NORMAL = 2.5, 2.2  # one normal; the same, made in place for a triangular product
+MULTIPLY_ADD = 0.03  # within a matrix product
+LAYOUT = 0.4  # moving one value into a tile
+FFT_CELL, FFT_PASS = 2.0, 0.4  # for each cell of a torus: its noise, and each halving of its size
+FFT_COLUMN = 4.0  # for each cell, to read one column off the torus
+FACTOR_COLUMN, FACTOR_COLUMN_TERM = 0.5, 0.04  # for each entry of a column, and each term of that
+HOST_DRAW, HOST_DRAW_POINT = 200.0, 60.0  # a guess at a user's generator, and at each of its points
+HOST_COLUMN, HOST_COLUMN_POINT = 2e4, 20.0
+RECYCLED_OVERHEAD = 200  # of mixing recycled draws, as the rank whose product costs as much
+SHARED_SCALE = 500  # drawing the χ² that a multivariate t shares
+NORMAL_QUANTILE, T_QUANTILE, CHI2_QUANTILE = 60.0, 2000.0, 1500.0  # by SciPy
+COPY = 5e4  # Python's time to make one more copy of the field, for a whole block
+
+# Making a source.
+COVARIANCE, CHOLESKY_TERM = 40, 0.012  # for each entry of a factor, and each term of that
+EMBEDDING = 300.0  # for each cell of a torus
+
+# Whole paths: for each point of one path, and for the path itself.
+PATH_POINT, COUNT_POINT, FUNCTIONAL_POINT = 0.5, 0.2, 4
+PATH, PICK = 20, 100
+
+# The line estimator, for a draw and its negative: a point's pass, its screening, and a tilt.
+LINE_POINT, LINE_SCREEN, LINE_TILT = 0.4, 0.06, 20.0
+LINE_OVERSHOOT, LINE_WHOLE_PATH = 1.4, 40  # passes that a functional makes of one
+LINE_LOOKUP = 0.1  # finding one point of a window
+
+# Sequential conditioning: one bound, one entry of its row, one variable, and one draw.
+CHAIN_STEP, CHAIN_ENTRY, CHAIN_VARIABLE, CHAIN_DRAW = 4.0, 0.08, 3, 10
+CHAIN_FLOAT64 = 3  # times slower, as the normal tail needs twice the terms in half the lanes
+
+# Algorithm 6.1: a replication, and for each pair of points a kernel, a copy and a Cholesky term.
+SCATTER, SCATTER_KERNEL, SCATTER_COPY, SCATTER_TERM = 5e4, 5, 3, 0.02
+
+# The runner.
+WORTH_THREADS = 3e6  # less work than this is done sooner than threads can start
+WORTH_SPLITTING = 8e6  # a round with more is cut into at least four blocks
+BLOCK, TASK = 1e8, 1.5e8  # the most in each, so that Ctrl-C is heard and workers end together
+FIRST_QUASI, FIRST_PLAIN = 2e5, 2e7  # a first round, which costs about what Python does round it
+DEAR_ROUND = 3e8  # if a first round of 32 units would cost more, it has 16
+WORTH_PILOT, MOST_PILOT = 5e7, 2e8  # the least work that pays for a pilot, and the most of its own

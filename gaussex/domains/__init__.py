@@ -1,0 +1,1 @@
+"""Where a field lives: regions, grids and scattered points."""

@@ -1,0 +1,176 @@
+"""Finite domains: scattered points and grids."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussex.domains.sites import Sites
+from gaussex.inputs.arrays import as_count, as_points, as_real, frozen
+from gaussex.inputs.labels import (
+    axes_of,
+    labels_of,
+    unwrap,
+)
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.shell import Frozen
+from gaussex.inputs.types import Array, Foreign
+
+
+class FiniteDomain(Frozen):
+    _inner: Sites
+
+    @property
+    def points(self) -> Array:
+        """The coordinates (M, d), in the order of a model's values."""
+        return self._inner.points
+
+    def __repr__(self) -> str:
+        size, dimension = self.points.shape
+        return f"<{type(self).__name__}: {size} points in {dimension}-D>"
+
+
+class Points(FiniteDomain):
+    """A finite set of points, such as stations or the vertices of a mesh.
+
+    Parameters
+    ----------
+    coordinates : array_like, shape (M, d) or (M,)
+        One row for each point. A DataFrame's index labels the points.
+
+    Examples
+    --------
+    >>> gx.Points([[0, 0], [1, 0], [0, 2]])
+    <Points: 3 points in 2-D>
+    """
+
+    def __init__(self, coordinates: ArrayLike) -> None:
+        coordinates = unwrap(coordinates)
+        self._inner = Sites(frozen(as_points(coordinates, "coordinates")), labels_of(coordinates))
+
+
+class Grid(FiniteDomain):
+    """The cells of a regular grid in 1 to 3 dimensions, or those of them in a mask.
+
+    Cell ``(i, j, k)`` lies at ``(i, j, k) * spacing``. A mean, sd, level or set of statistics may
+    have the grid's shape. With a stationary kernel, large grids are drawn by FFT.
+
+    Parameters
+    ----------
+    shape : int or tuple of int, optional
+        The number of cells on each axis; by default the mask's shape.
+    spacing : float or array_like
+        The size of a cell: one number, or one per axis. It shares one unit with the kernel's
+        `fwhm` or `length_scale`: for an 8 mm FWHM on 2 mm voxels, use ``fwhm=8, spacing=2``.
+    mask : array_like of bool, optional
+        The cells that belong to the domain. Values come in the order of ``array[mask]``. The
+        masked cells of a masked array are left out, and a DataArray's coordinates label the grid.
+
+    Examples
+    --------
+    >>> gx.Grid(mask=np.eye(3, dtype=bool), spacing=2).points
+    array([[0., 0.],
+           [2., 2.],
+           [4., 4.]])
+    """
+
+    shape: tuple[int, ...]
+
+    def __init__(
+        self,
+        shape: int | Sequence[int] | None = None,
+        spacing: ArrayLike = 1,
+        mask: ArrayLike | None = None,
+    ) -> None:
+        if shape is None and mask is None:
+            raise ValueError("a Grid needs a shape or a mask")
+        counts = np.asarray(shape)
+        if counts.ndim > 1 or counts.ndim and counts.dtype == bool:
+            raise ValueError(
+                "shape must be 1 to 3 counts; for an array of cells, use Grid(mask=...)"
+            )
+        axes = axes_of(mask)
+        if mask is not None:
+            mask = _as_mask(mask)
+        sizes = mask.shape if shape is None and mask is not None else counts.ravel().tolist()
+        self.shape = tuple(as_count(size, "shape") for size in sizes)
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(f"a Grid's shape must have 1 to 3 dimensions; got {self.shape}")
+        if mask is not None and mask.shape != self.shape:
+            raise ValueError(f"mask has shape {mask.shape}, but shape is {self.shape}")
+        steps = as_real(spacing, "spacing")
+        if steps.shape not in ((), (len(self.shape),)) or steps.min() <= 0:
+            raise ValueError(f"spacing must be a positive number, or one per axis; got {spacing}")
+        size = math.prod(self.shape) if mask is None else int(mask.sum())
+        require_memory(400.0 * size, f"A Grid of {size:,} points", "Use a coarser grid.")
+        mask = np.ones(self.shape, bool) if mask is None else mask
+        steps = steps * np.ones(mask.ndim)
+        self._inner = Sites(np.argwhere(mask) * steps, None, mask, steps, axes)
+
+    @classmethod
+    def from_image(cls, image: Foreign) -> Self:
+        """The finite, nonzero voxels of a 3-D image, at the spacing of its affine.
+
+        Parameters
+        ----------
+        image : nibabel image
+            A mask or a statistic map, or any object with its `dataobj` and `affine`.
+
+        Examples
+        --------
+        >>> import nibabel
+        >>> gx.Grid.from_image(nibabel.Nifti1Image(np.ones((4, 5, 6)), np.diag([2, 2, 3, 1])))
+        <Grid: 120 points in 3-D>
+        """
+        if not hasattr(image, "dataobj"):
+            raise TypeError(f"image must be a nibabel image, not {type(image).__name__}")
+        data = np.ma.filled(np.asanyarray(image.dataobj), 0)
+        if data.ndim > 3 and data.size != math.prod(data.shape[:3]):
+            raise ValueError(f"image must hold one volume; got shape {data.shape}")
+        data = data.reshape(data.shape[:3])
+        if image.affine is None:
+            spacing = np.array(image.header.get_zooms()[: data.ndim], float)
+        else:
+            spacing = np.linalg.norm(np.asarray(image.affine)[:3, : data.ndim], axis=0)
+        return cls(spacing=spacing, mask=np.isfinite(data) & (data != 0))
+
+    def unmask(self, values: ArrayLike, fill: float = math.nan) -> Array:
+        """Put values that follow the points back in the grid's shape.
+
+        Parameters
+        ----------
+        values : array_like, shape (..., M)
+            Such as the values of `Paths`, or of an expectation.
+        fill : float
+            For the cells outside the mask.
+
+        Returns
+        -------
+        ndarray, shape (..., *shape)
+
+        Examples
+        --------
+        >>> gx.Grid(mask=[True, False, True]).unmask([1, 2])
+        array([ 1., nan,  2.])
+        """
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), fill, values.data)
+        values = as_real(values, "values", finite=False, nan=True)
+        if values.shape[-1:] != (len(self.points),):
+            raise ValueError(
+                f"values must end in an axis of {len(self.points)}; got {values.shape}"
+            )
+        return self._inner.on_grid(values, fill)
+
+
+def _as_mask(value: ArrayLike) -> Array:
+    if hasattr(value, "dataobj"):
+        raise TypeError("mask is an image: use Grid.from_image")
+    mask: Array = np.ma.filled(np.ma.asarray(value), 0)
+    if mask.dtype != bool and not np.isin(as_real(mask, "mask"), (0, 1)).all():
+        raise ValueError("mask must hold only True and False, or 1 and 0")
+    if not mask.any():
+        raise ValueError("mask is empty: it selects no cell")
+    return frozen(mask.astype(bool))

@@ -1,0 +1,162 @@
+"""What the package asks of a continuous domain, and the lattices that it builds on one."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussex.domains.sites import Sites
+from gaussex.inputs.arrays import as_real, frozen
+from gaussex.inputs.shell import Frozen
+from gaussex.inputs.types import Array
+
+
+class Lattice(NamedTuple):
+    """Nested lattices, each with half the last one's spacing. Point j joins at depth[j]."""
+
+    sites: Sites
+    depth: Array
+    lattices: int
+    spacing: float  # the longest step of the finest
+
+
+class Transect(NamedTuple):
+    """A path across a domain, through a given point."""
+
+    at: Callable[[Array], Array]  # from fractions (...) of its length to points (..., d)
+    length: float
+    through: float  # the fraction at which it meets the point
+    extent: int  # the one whose cells set the spacing along it
+
+
+def chord(point: Array, direction: Array, back: float, ahead: float, extent: int = 0) -> Transect:
+    """The straight line that runs so far each way from a point, along a unit direction."""
+    start, end, length = point - back * direction, point + ahead * direction, back + ahead
+    low, high = np.minimum(start, end), np.maximum(start, end)
+
+    def at(fractions: Array) -> Array:
+        return np.clip(start + fractions[..., None] * (end - start), low, high)
+
+    return Transect(at, length, back / length if length else 0.0, extent)
+
+
+_SHORTEST_RAY = 0.3  # of the longest: a shorter one shows too little of the domain
+_SHRINK = 0.9  # of the cells at each try, until a lattice fits
+
+
+class Region(ABC):
+    """A compact set, cut into cells along each of its `extent`: lengths that lattices divide."""
+
+    dimension: int  # of its points' coordinates
+    own_dimension: int  # of the set itself
+    measure: float  # its length, area or volume; 1 for a single point
+    extent: Array
+    divisible = False  # whether its cells can be of uneven sizes
+
+    @abstractmethod
+    def transects(self, point: Array) -> list[Transect]:
+        """One for each of its own dimensions, at right angles."""
+
+    @abstractmethod
+    def uniform(self, uniforms: Array) -> Array:
+        """Uniform points (n, d) from uniform numbers (4, n)."""
+
+    @abstractmethod
+    def nodes(self, cells: Array) -> tuple[Sites, Array]:
+        """The corners of the cells, and whole coordinates that are all even on a lattice of half
+        as many cells. Unless the lattice is a grid, boundary points come first."""
+
+    def size(self, cells: Array) -> float:
+        """About how many nodes there are."""
+        return float(cells[0] + 1) ** self.own_dimension if len(cells) else 1.0
+
+    def rays(self, point: Array, fractions: Array) -> tuple[Array, Array]:
+        """Points (rays, fractions, d) on ways into the domain, and the extent that each probes."""
+        corners = self.nodes(np.full(len(self.extent), 2))[0].points
+        ends = corners[np.unique([corners.argmin(axis=0), corners.argmax(axis=0)])]
+        lengths = np.linalg.norm(ends - point, axis=1)
+        ends = ends[lengths > _SHORTEST_RAY * lengths.max()]
+        return point + fractions[:, None] * (ends - point)[:, None], np.zeros(len(ends), int)
+
+    def curvatures(self, metric: Array) -> list[float] | None:
+        """Intrinsic volumes under a constant metric on `tangents`, where they are known."""
+        return None
+
+    def tangents(self, point: Array) -> Array:
+        return np.eye(self.dimension)
+
+    def project(self, points: Array) -> Array:
+        """Bring points a short way along a tangent back to the domain."""
+        return points
+
+    def lattice(self, cells: Array, lattices: int = 1, knots: list[Array] | None = None) -> Lattice:
+        """Nested lattices, of which the coarsest has the given cells, perhaps at uneven knots."""
+        finest = np.asarray(cells, int) << (lattices - 1)
+        sites, whole = self.nodes(finest)
+        bits = np.bitwise_or.reduce(whole, axis=1)
+        depth = np.zeros(len(bits), np.int8)
+        for halvings in range(1, lattices):
+            depth += bits % 2**halvings != 0
+        return Lattice(sites, depth, lattices, float((self.extent / finest).max(initial=0)))
+
+    def regular(self, cells: Array) -> Lattice:
+        """A θ-regular lattice (Definition 7.1): points θ apart, and none of the domain 2θ away."""
+        if not len(cells):
+            return self.lattice(cells)
+        from scipy.spatial import KDTree
+
+        theta = float(self.extent[0] / cells[0])
+        points = self.nodes(2 * cells)[0].points
+        tree, free, chosen = KDTree(points), np.ones(len(points), bool), []
+        for j in range(len(points)):
+            if free[j]:
+                chosen.append(j)
+                free[tree.query_ball_point(points[j], theta * (1 - 1e-9))] = False
+        return Lattice(Sites(points[chosen]), np.zeros(len(chosen), np.int8), 1, theta)
+
+    def spread(self, size: float) -> Sites:
+        """An even spread of about that many points, boundary and middle included."""
+        return self.nodes(2 * self.cells_for(size / 2**self.own_dimension))[0]
+
+    def cells_of(self, lattice: tuple[int, ...]) -> Array:
+        """From a user's points per axis."""
+        if len(lattice) != 1:
+            raise ValueError(f"lattice must be one number, or one per axis of a Box; got {lattice}")
+        return np.full(len(self.extent), lattice[0] - 1)
+
+    def cells_for(self, size: float) -> Array:
+        """As many cells on each extent as give at most about that many nodes."""
+        count = max(1, math.floor(size ** (1 / max(self.own_dimension, 1))))
+        while count > 1 and self.size(np.full(len(self.extent), count)) > size:
+            count = math.floor(_SHRINK * count)
+        return np.full(len(self.extent), count)
+
+
+class Domain(Frozen):
+    """A continuous domain as users hold it."""
+
+    _inner: Region
+
+
+def whole_points(cells: Array) -> Array:
+    """All whole coordinates from 0 to cells, in row-major order."""
+    return np.indices(np.asarray(cells) + 1).reshape(len(cells), -1).T
+
+
+_LARGEST = 1e100  # coordinate: the cube of a length must be a float
+
+
+def require_in_range(lengths: Array | float, name: str) -> None:
+    if np.abs(lengths).max(initial=0) > _LARGEST:
+        raise ValueError(f"{name} must be at most {_LARGEST:g} in size: use a larger unit")
+
+
+def as_point(value: ArrayLike, name: str) -> Array:
+    point = np.atleast_1d(as_real(value, name))
+    require_in_range(point, name)
+    if point.ndim != 1 or not 1 <= len(point) <= 3:
+        raise ValueError(f"{name} must be a number, or 1 to 3 of them; got shape {point.shape}")
+    return frozen(point)

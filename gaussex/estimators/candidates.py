@@ -1,0 +1,93 @@
+"""The estimators that suit a problem, the likeliest best first, judged from the model alone."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gaussex.estimators.base import Estimator, working_type
+from gaussex.estimators.count import Count, HeavyCount
+from gaussex.estimators.crude import QuasiCrude
+from gaussex.estimators.functionals import Functional
+from gaussex.estimators.line import Line
+from gaussex.estimators.picks import plan_picks
+from gaussex.estimators.sequential import Sequential
+from gaussex.estimators.windowed import WindowedCount
+from gaussex.problems.event import Problem
+from gaussex.problems.laws import ScaledNormal
+
+_FEW, _SOME, _ONE_CHAIN = 20, 64, 400  # points: sequential first, as a candidate, as a complement
+
+_MOST_SCREENED = 1e4  # points among which the few that matter are looked for
+_LEFT_OUT, _WINDOW_SHARE = 1000, 200  # each bias is so many times below the precision
+_TIGHT = 1e-3  # a precision that, near w = 1, only a product of chances reaches
+# Expected numbers of clusters. From the first, plain draws are the favourite, and beyond the second
+# tilts are hopeless. From the last two, plain draws and one chain are worth a pilot.
+_COMMON, _TOO_MANY, _CRUDE_RIVAL, _CHAIN_RIVAL = 1.2, 5, 0.1, 0.03
+_LOG_LIKELY, _LOG_COMMON = -1, -0.7  # the same, judged by the likeliest point's tail
+_LOWEST_LEVEL = -3  # below it a tilt moves nothing
+# w over the union bound: under the first, clusters are large, and over the second, counts are 1.
+_CLUSTERED, _SINGLE = 0.15, 0.5
+_WIDE, _MIDDLING, _NARROW = 4.0, 3.0, 2.0  # undershoots of the line estimator's smooth weights
+_RIVAL_EFFORT, _RIVAL_UNDERSHOOT = 3, 1.5  # factors by which a pilot varies the first guess
+
+
+def candidates(
+    problem: Problem, functional: Functional | None, precision: float
+) -> Iterator[Estimator]:
+    dtype = working_type(problem, functional, precision)
+    if problem.certain:
+        yield QuasiCrude(problem, functional, dtype)
+        return
+    fast, size = isinstance(problem.law, ScaledNormal), math.inf
+    if fast and functional is None and problem.lattices == 1 and problem.size < _MOST_SCREENED:
+        kept, dropped = problem.matters(precision / _LEFT_OUT)
+        size = int(kept.sum())
+
+    def sequential(complement: bool) -> Estimator:
+        # One minus a product needs more digits than a sum does.
+        fine = precision * math.exp(problem.log_marginal) * 8 / size if complement else precision
+        return Sequential(problem, working_type(problem, None, fine), kept, dropped, complement)
+
+    likely = problem.log_marginal > _LOG_LIKELY
+    # Near w = 1, only a product knows 1 - w to the many digits that a tight tolerance asks.
+    tight = size <= _ONE_CHAIN and precision < _TIGHT and problem.log_union > 1
+    if size <= _FEW or tight:
+        yield sequential(likely or tight)
+    plan = plan_picks(problem, by_sd=functional is not None)
+    clusters, single = plan.clusters, float(plan.shares.sum())
+    # Plain draws cannot be trusted to meet the rare paths that have huge values.
+    heavy = functional is not None and (problem.law.heavy or bool(problem.lopsided.any()))
+    if heavy and not (fast and problem.level > _LOWEST_LEVEL):
+        yield HeavyCount(problem, functional, np.float64)
+        return
+    common = (clusters > _COMMON or problem.log_marginal > _LOG_COMMON) and not heavy
+    if common:
+        yield QuasiCrude(problem, functional, dtype)
+    if fast and (clusters < _TOO_MANY or heavy) and problem.level > _LOWEST_LEVEL:
+        # Wide weights suit points that exceed in clusters, and narrow ones keep windows cheap.
+        first = _WIDE if single < _CLUSTERED else _MIDDLING if problem.source.quasi else _NARROW
+        rivals = [(first, _RIVAL_EFFORT), (first, 1 / _RIVAL_EFFORT)]
+        rivals += [(first / _RIVAL_UNDERSHOOT, 1), (first * _RIVAL_UNDERSHOOT, 1)]
+        seen = set()
+        for undershoot, effort in ((first, 1), *rivals):
+            line = Line(problem, functional, dtype, plan, undershoot, effort, precision)
+            if (undershoot, line.tilts) not in seen:
+                seen.add((undershoot, line.tilts))
+                yield line
+    if heavy:
+        return
+    if not fast and functional is None and problem.lattices == 1 and problem.sharpness < 1e3:
+        # The window is that of a Gaussian with the same tail, made safer by a stricter tolerance.
+        level = math.sqrt(-2 * problem.log_marginal)
+        window, bias = problem.source.window(level, precision / _WINDOW_SHARE, np.float64)
+        if window is not None:
+            yield WindowedCount(problem, window, 4 * bias)
+    if not fast or single > _SINGLE:
+        yield Count(problem, functional, dtype)
+    if clusters > _CRUDE_RIVAL and not common:
+        yield QuasiCrude(problem, functional, dtype)
+    if size <= _SOME and (likely or size > _FEW):
+        yield sequential(False)
+    if size <= _ONE_CHAIN and clusters > _CHAIN_RIVAL and (size > _FEW or not likely):
+        yield sequential(True)

@@ -1,0 +1,22 @@
+"""Crude sampling: draw paths, and count those that exceed."""
+
+import functools
+
+import numpy as np
+
+from gaussex.core.block import Block
+from gaussex.estimators.base import PathEstimator
+from gaussex.inputs.types import Array
+
+
+class Crude(PathEstimator):
+    name = "crude"
+
+    def weighted_paths(self, block: Block) -> tuple[Array, Array]:
+        return self.problem.law.plain(functools.partial(self._copy, block), block), np.ones(block.n)
+
+
+class QuasiCrude(Crude):
+    """The same on Sobol points."""
+
+    quasi = True

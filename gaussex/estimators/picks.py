@@ -1,0 +1,110 @@
+"""Where tilts are best spent: a point's tail, over the size of the cluster that it exceeds in."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gaussex.core.clusters import cluster_sizes
+from gaussex.core.lanes import WIDTH
+from gaussex.inputs.arrays import GOLDEN, round_up
+from gaussex.inputs.types import Array
+from gaussex.problems.event import Problem
+from gaussex.problems.laws import ScaledNormal
+
+_MOST_WITNESSES = 1600  # more columns than this cost about what the run will
+_WITNESSES_PER_CLUSTER = 64  # enough to size a typical cluster to about 12%
+_ENOUGH_WITNESSES = 8  # fewer in a point's cluster give no fair idea of its size
+_MOST_LONERS = 256  # points without a witness whose clusters are sized one by one
+_PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
+
+_TYPICAL = (np.arange(5) + 0.43) / 5  # quantiles at which clusters are sized, off any grid's rows
+_CORNER = 8.0  # on a lattice no point lacks neighbours: a corner has this part of a whole cluster
+
+
+class PickPlan(NamedTuple):
+    """A guess at where the probability lies, and how wrong it could be."""
+
+    shares: Array  # (sides, M): each point's likely part of w, over the union bound
+    picks: Array  # (sides, M): in proportion to these, points are picked
+    clusters: float  # the expected number
+    surprise: float  # how far from the mean, in means, a point's weight may lie unforeseen
+
+
+class _ClusterSizes:
+    """Gaussian limits that stand for the problem's, and a typical value beyond each."""
+
+    def __init__(self, problem: Problem) -> None:
+        if isinstance(problem.law, ScaledNormal):
+            limits = problem.limits / (max(problem.level, 1) / problem.sharpness)
+        else:
+            limits = -special.ndtri_exp(problem.log_tails)
+        self.problem, self.limits = problem, np.clip(limits, -1, 1e9).astype(np.float32)
+        self.values = self.limits + 1 / np.maximum(self.limits, 1)
+
+    def _add(
+        self, table: Array, rows: Array, picks: Array, others: Array | slice, sizes: Array
+    ) -> None:
+        signs = self.problem.signs
+        values = self.values.ravel()[picks] * signs[picks // self.problem.size]
+        for sign, limits in zip(signs, self.limits[:, others]):
+            padded = np.full(round_up(len(limits), WIDTH), 1e9, np.float32)
+            padded[: len(limits)] = limits
+            cluster_sizes(table, rows, (sign * values).astype(np.float32), padded, sizes)
+
+    def of(self, picks: Array) -> Array:
+        """About how many points exceed when each pick, side * M + i, does."""
+        sizes = np.zeros(len(picks))
+        table, rows = self.problem.source.columns(picks % self.problem.size, np.float32)
+        self._add(table, rows, picks, slice(None), sizes)
+        return np.maximum(sizes, 1)
+
+    def witnessed(self, picks: Array, tails: Array, count: int) -> tuple[Array, float]:
+        """The same from an even sample of the points, whose columns alone are needed.
+
+        Also returns the largest cluster that was assumed with no witness to it.
+        """
+        size, seen = self.problem.size, np.zeros(len(picks))
+        witnesses = (np.arange(count) * GOLDEN % 1 * size).astype(int)
+        step = WIDTH * max(2**20 // size, 1)
+        for part in np.split(witnesses, range(step, count, step)):
+            table, rows = self.problem.source.columns(part, np.float32)
+            self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, seen)
+        sizes = np.maximum(seen, _ENOUGH_WITNESSES) * (size / count)
+        matters = tails[picks] > 1e-6 * tails.max()
+        loners = np.flatnonzero((seen < _ENOUGH_WITNESSES / 4) & matters)
+        loners = loners[np.argsort(-tails[loners], kind="stable")]
+        sized = loners[:_MOST_LONERS]
+        for part in np.split(sized, range(step, len(sized), step)) if len(sized) else ():
+            sizes[part] = self.of(part)
+        return sizes, float(sizes[loners[_MOST_LONERS:]].max(initial=1))
+
+
+def plan_picks(problem: Problem, by_sd: bool = False) -> PickPlan:
+    """If by_sd, half the picks go where a large sd makes the overshoot large."""
+    tails, clusters = np.exp(problem.log_tails - problem.log_union), _ClusterSizes(problem)
+    points, unproven = np.arange(problem.size if problem.symmetric else tails.size), 1.0
+    if problem.source.correlation is not None:
+        sizes = clusters.of(points)
+    else:
+        cumulative = np.cumsum(tails)
+        typical = clusters.of(np.searchsorted(cumulative, _TYPICAL * cumulative[-1]))
+        count = int(_WITNESSES_PER_CLUSTER * problem.size / np.median(typical))
+        if count <= min(_MOST_WITNESSES, problem.size / 2):
+            sizes, unproven = clusters.witnessed(points, tails.ravel(), count)
+        else:
+            sizes = np.full(len(points), 1 / np.mean(1 / typical))
+            unproven = sizes[0]
+    unproven = min(unproven, _CORNER) if problem.lattices > 1 else unproven
+    sizes = sizes.reshape(-1, problem.size)
+    shares = tails / sizes
+    total = float(shares.sum())
+    picks = (1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE * total * tails
+    if by_sd:
+        weighted = picks * (problem.sd / problem.sd.max())
+        picks = (picks + weighted * (total / max(weighted.sum(), 1e-300))) / 2
+    # A cluster's size is a guess at the weights, which is off most where the clusters differ most.
+    live = sizes[(tails > 1e-3 * tails.max())[: len(sizes)]]
+    surprise = max(1 - float(live.min() / live.max()), unproven - 1)
+    return PickPlan(shares, picks, total * math.exp(problem.log_union), surprise)

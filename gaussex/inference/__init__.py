@@ -1,0 +1,1 @@
+"""Many levels from few runs: thresholds, curves and volumes."""

@@ -1,0 +1,106 @@
+"""The level with a given exceedance probability: Newton steps on shared draws, loose ones first."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gaussex.inference.scale import MarginalScale, cloglog, log_slope
+from gaussex.methods.strategy import Strategy
+from gaussex.problems.event import Event
+from gaussex.runner.run import Run
+from gaussex.solvers.answer import Answer, allowance
+
+_LOOSE = 0.1  # the rtol of the first steps, which only find the neighbourhood
+_STEPS, _FULL_RUNS = 25, 3  # at most; three to six steps are usual, and one full run
+_FLATTEST, _STEEPEST, _MOST_DOUBT = 0.1, 3, 0.4  # the slopes that are believed, and the prior's sd
+_BEND = 0.12  # of that doubt, by which a secant's slope may change over a unit step
+_RUN_SHARE = 0.9  # of rtol, for the full run: the rest is for the step after it
+_NEAR, _UNSEEN_STEP = 0.3, 0.06  # a miss from which to run in full, and one that adds no error
+_TIGHTEN = 6  # the factor from one loose run's rtol to the next
+_FIRST_GUESS = 1.5  # on a continuous domain, about the log of w over the likeliest point's tail
+_FULL_SHARE = 0.8  # of the work left, for one full run: the rest is for a further step
+_MOST_SLACKNESS = 5.0  # near alpha = 1, log(1 - alpha) is known to this many times rtol
+
+
+def _slope(history: list[tuple[float, float, float]], doubt: float) -> tuple[float, float]:
+    """dy/dx and its error at the last of some (x, y, error), from secants and a prior of 1."""
+    x, y, error = history[-1]
+    guesses = [(1.0, doubt)]
+    for other_x, other_y, other_error in history[:-1]:
+        if step := other_x - x:
+            spread = math.hypot(math.hypot(error, other_error) / step, _BEND * doubt * step)
+            guesses.append(((other_y - y) / step, max(spread, 1e-6)))
+    weights = [spread**-2 for _, spread in guesses]
+    slope = sum(w * guess for w, (guess, _) in zip(weights, guesses)) / sum(weights)
+    return min(max(slope, _FLATTEST), _STEEPEST), min(spread for _, spread in guesses)
+
+
+def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answer:
+    scale, sign, log_alpha = MarginalScale(event), event.signs[0], math.log(alpha)
+
+    def tail(level: float, at: Run) -> Answer:
+        return strategy.answers([event.at(sign * level)], None, at)[0]
+
+    least = most = scale.floor
+    if len(scale.sd):
+        least = max(scale.level(lambda b: scale.log_points(b).max(), log_alpha), least)
+        bonferroni = scale.level(lambda b: scale.total(scale.log_points(b)), log_alpha)
+        most = max(bonferroni, least) if scale.finite else math.inf
+    if most - least <= 1e-12 * abs(least):
+        diagnostics = tail(least, run.aside(_LOOSE)).diagnostics
+        return Answer(sign * least, diagnostics=diagnostics, is_log=False)
+
+    def level_at(x: float) -> float:
+        return min(max(scale.level(scale.x, x), least), most)
+
+    target, history = float(cloglog(log_alpha)), []
+    # Near 1 the probability hardly moves with the level, so it must be known more closely.
+    tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
+    run = run.but(rtol=run.rtol * tight)
+    level = level_at(target if scale.finite else float(scale.x(least)) - _FIRST_GUESS)
+    rtol, allowed, full_runs = _LOOSE * tight, allowance(run.precision), 0
+    for step in range(_STEPS):
+        full = rtol <= run.precision or step == _STEPS - 1
+        here = run.share(_FULL_SHARE).but(rtol=_RUN_SHARE * run.rtol) if full else run.aside(rtol)
+        answer, x = tail(level, here), float(scale.x(level))
+        y = float(cloglog(answer.value))
+        history.append((x, y, answer.error / float(log_slope(y))))
+        # Where y is near x the points are nearly independent, and the slope is near 1.
+        prior = min(0.02 + abs(y - x) / 2, _MOST_DOUBT) if scale.finite else _MOST_DOUBT
+        slope, doubt = _slope(history, prior)
+        move = (target - y) / slope
+        last, level = level, level_at(x + move)
+        miss = 0.0 if level == last else 2 * abs(move) * doubt * float(log_slope(target))
+        width, full_runs = answer.width(run.confidence), full_runs + full
+        good = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
+        # Beside an error that is fixed or out of reach, a closer step would not show.
+        stuck = (run.n or not answer.meets(here)) and miss <= width / 4
+        if good or (full and stuck) or full_runs == _FULL_RUNS:
+            break
+        # The next run is the full one if the step after it will be too short to add an error.
+        short = (width / 2 + miss) * doubt <= _UNSEEN_STEP * allowed
+        if miss < _NEAR * tight and (short or full or not answer.meets(here)):
+            rtol = 0.0
+        elif miss < rtol:
+            rtol = (
+                max(min(rtol, width) / _TIGHTEN, 3 * run.precision)
+                if rtol > 4 * run.precision
+                else 0.0
+            )
+
+    # From units of log w to those of the level.
+    x = float(scale.x(level))
+    nearby = scale.level(scale.x, x - 1e-4)
+    unit = max((nearby - level) / 1e-4 / (slope * float(log_slope(target))), 1e-300)
+    moved = float(log_slope(target) / log_slope(y))
+    low, high = sorted((sign * least, sign * most))
+    result = replace(
+        answer, value=sign * level, scale=unit * tight, bounds=(low, high), is_log=False
+    )
+    result.error = min(math.hypot(answer.error * moved, miss / 2) * unit, (most - least) / 2)
+    result.bias, result.bias_bound = (
+        sign * answer.bias * moved * unit,
+        answer.bias_bound * moved * unit,
+    )
+    return result if np.isfinite(unit) else replace(result, scale=1.0)

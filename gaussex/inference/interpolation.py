@@ -1,0 +1,146 @@
+"""A tail curve between the levels at which it was estimated, and the error of that."""
+
+import numpy as np
+from scipy import special
+
+from gaussex.inference.scale import MarginalScale, cloglog, from_cloglog, log_slope
+from gaussex.inputs.types import Array
+from gaussex.problems.event import Event
+from gaussex.problems.marginals import TOO_FAR
+from gaussex.runner.run import Run
+from gaussex.solvers.answer import EXACT_DOF, Answer, allowance
+
+_SATURATED = -0.02  # a log w so near 0 that y is mostly noise
+_MOST_TAILS = 2e5  # levels times distinct marginals: beyond it, like marginals are merged
+_TURN_WEIGHT = 1.0  # a change of leader, a turn of π/2, gets as many nodes as this much of `place`
+_MOST_TURN = 0.35  # between two nodes, if the gap is to be interpolated
+# A cubic's error, over its difference from a quartic: on a smooth curve, and beside a kink.
+_SMOOTH, _KINKED = 2.5, 12.0
+_QUADRATIC = 0.4  # and over its difference from a quadratic, should the quartic agree by chance
+_FIRST_NODES, _MOST_NODES = 7, 150  # enough for a quartic on each side; and a limit on the work
+_WORTH_A_NODE = 1.25  # times its ends' errors, in a gap whose ends miss the tolerance themselves
+
+
+def _lagrange(nodes: Array, at: Array, order: int) -> tuple[Array, Array]:
+    """For each place, which of the nearest nodes a polynomial goes through, and their weights.
+
+    An odd order leans to the left, or if negative to the right.
+    """
+    left, order = (abs(order) + (order > 0)) // 2, min(abs(order), len(nodes))
+    first = np.clip(np.searchsorted(nodes, at) - left, 0, len(nodes) - order)
+    used = first + np.arange(order)[:, None]
+    weights, places = np.ones(used.shape), nodes[used]
+    for i, j in zip(*np.nonzero(1 - np.eye(order))):
+        weights[i] *= (at - places[j]) / (places[i] - places[j])
+    return used, weights
+
+
+class Curve:
+    """On increasing levels. Rows of `table` are log w, its error, its bias and a bound on more."""
+
+    def __init__(self, event: Event, levels: Array, run: Run) -> None:
+        scale, size = MarginalScale(event, most=max(_MOST_TAILS / len(levels), 100)), len(levels)
+        logs = scale.log_points(levels) if len(scale.sd) else np.full((size, 1), -np.inf)
+        self.least = np.where(levels < scale.floor, 0, logs.max(axis=1))
+        union = scale.total(logs) if scale.complete else np.zeros(size)
+        self.most = np.where(self.least == -np.inf, -np.inf, np.clip(union, self.least, 0))
+        self.x = scale.total(cloglog(logs)) if len(scale.sd) else self.least
+        # The normal score of the largest tail, drawn together far out, where y - x is flat.
+        self.place = np.arcsinh(-special.ndtri_exp(self.least) / 4)
+        self.open = np.flatnonzero((self.least < -run.precision / 10) & (self.least > TOO_FAR))
+        self.answers: dict[int, Answer] = {}
+        # The angle through which the points' shares turn. As one takes over, y - x may kink.
+        self.turn, self.mixed = np.zeros(size), len(scale.sd) > 1
+        if self.mixed and len(self.open) > 1:
+            logs = logs[self.open]
+            roots = np.exp((logs + scale.log_counts - scale.total(logs)[:, None]) / 2)
+            self.turn[self.open[1:]] = np.linalg.norm(np.diff(roots, axis=0), axis=1)
+            self.turn = np.cumsum(self.turn)
+            self.place += _TURN_WEIGHT * self.turn
+
+    def first_nodes(self) -> set[int]:
+        if len(self.open) <= _FIRST_NODES + 2:
+            return set(self.open.tolist())
+        place = self.place[self.open]
+        found = np.searchsorted(place, np.linspace(place[0], place[-1], _FIRST_NODES))
+        return {*self.open[np.minimum(found, len(place) - 1)].tolist(), int(self.open[-1])}
+
+    def table(self) -> Array:
+        table, doubt = np.zeros((4, len(self.x))), np.zeros(len(self.x))
+        with np.errstate(invalid="ignore"):
+            table[0], table[3] = self.least, np.nan_to_num(self.most - self.least, nan=0)
+        if not self.answers:
+            return table
+        nodes = np.array(sorted(self.answers))
+        answers = [self.answers[k] for k in nodes]
+        known = np.array([[a.value, a.error, a.bias, a.bias_bound] for a in answers], float).T
+        sharp = (known[0] < _SATURATED) & (np.diff(self.place[nodes], prepend=-np.inf) > 1e-9)
+        if sharp.any():
+            table[:, self.open], doubt[self.open] = self._interpolate(nodes, known, sharp)
+        # Between two nodes w lies between theirs, which says most where it is nearly 1.
+        after = np.minimum(np.searchsorted(nodes, self.open), len(nodes) - 1)
+        low, high = known[0, after], known[0, np.maximum(after - 1, 0)]
+        before = np.maximum(after - 1, 0)
+        flat = ~(sharp[after] & sharp[before]) | (high - low < doubt[self.open])
+        flat |= self.turn[nodes[after]] - self.turn[nodes[before]] > _MOST_TURN
+        table[:, self.open[flat]] = known[:, after[flat]]
+        table[1, self.open[flat]] = np.maximum(known[1, after], known[1, before])[flat]
+        table[0, self.open[flat]] = (low + high)[flat] / 2
+        doubt[self.open[flat]] = np.abs(high - low)[flat] / 2
+        table[:, nodes], doubt[nodes] = known, 0
+        table[3] += doubt
+        table[0] = np.minimum.accumulate(np.clip(table[0], self.least, self.most))
+        return table
+
+    def _interpolate(self, nodes: Array, known: Array, sharp: Array) -> tuple[Array, Array]:
+        """Local cubics in y - x. Their error shows against the orders on either side."""
+        y, place, x = cloglog(known[0]), self.place[self.open], self.x[self.open]
+        spots, gaps = self.place[nodes][sharp], (y - self.x[nodes])[sharp]
+        errors = (known[1:] / log_slope(y))[:, sharp]
+        inside = np.clip(place, spots[0], spots[-1])
+
+        def weights_of(order: int) -> Array:
+            used, weights = _lagrange(spots, inside, order)
+            full = np.zeros((len(spots), len(inside)))
+            np.put_along_axis(full, used, weights, axis=0)
+            return full
+
+        weights = weights_of(4)
+        value, slope = from_cloglog(x + gaps @ weights), log_slope(x + gaps @ weights)
+        rivals = (
+            [(_SMOOTH, 5), (_SMOOTH, -5), (_QUADRATIC, 3)] if len(spots) > 4 else [(1, 1), (1, 2)]
+        )
+        doubt = np.zeros(len(place))
+        for factor, order in rivals:
+            change = weights_of(order) - weights
+            seen = np.abs(gaps @ change)
+            doubt = np.maximum(doubt, factor * seen)
+            if self.mixed and abs(order) == 5:  # a kink shows only in what noise cannot explain
+                noise = np.sqrt(errors[0] ** 2 @ change**2)
+                doubt = np.maximum(doubt, _KINKED * (seen - noise))
+        doubt *= slope
+        error, bias, bias_bound = errors[:, :, None] * weights
+        # The nodes share draws, so their errors lie between independent and the same.
+        error = np.maximum(np.sqrt((error**2).sum(axis=0)), np.abs(error.sum(axis=0)))
+        parts = slope * np.array([error, bias.sum(axis=0), np.abs(bias_bound.sum(axis=0))])
+        return np.vstack([value, parts]), doubt
+
+    def answer(self, table: Array) -> Answer:
+        bounds = self.least, self.most
+        dof = np.full(
+            len(self.x), min((a.dof for a in self.answers.values()), default=EXACT_DOF), float
+        )
+        dof[list(self.answers)] = [answer.dof for answer in self.answers.values()]
+        n = max((answer.n for answer in self.answers.values()), default=0)
+        return Answer(table[0], table[1], table[2], table[3], bounds=bounds, dof=dof, n=n)
+
+    def more_nodes(self, rtol: float, confidence: float) -> set[int]:
+        """The middle of each gap in which interpolating costs too much accuracy."""
+        whole, nodes, more = self.answer(self.table()), sorted(self.answers), set()
+        widths = whole.margin(confidence)
+        for left, right in zip(nodes, nodes[1:]):
+            allowed = max(allowance(rtol), _WORTH_A_NODE * max(widths[left], widths[right]))
+            if right - left > 1 and widths[left:right].max() > allowed:
+                middle = np.searchsorted(self.place[left:right], self.place[[left, right]].mean())
+                more.add(left + int(np.clip(middle, 1, right - left - 1)))
+        return more if len(nodes) < _MOST_NODES else set()

@@ -1,0 +1,107 @@
+"""The array type, and the conversions that every door of the package shares."""
+
+import math
+import numbers
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussex.inputs.types import Array, Foreign
+
+GOLDEN = 0.6180339887  # steps of this fraction spread evenly, and fall in step with no grid
+
+
+def _is_masked(value: Foreign) -> bool:
+    """Whether an array, or any row of a nested list, has a masked entry."""
+    if isinstance(value, list | tuple):
+        nested = (list, tuple, np.ma.MaskedArray)
+        return any(_is_masked(part) for part in value if isinstance(part, nested))
+    return bool(np.ma.is_masked(value))
+
+
+def as_real(value: Foreign, name: str, *, finite: bool = True, nan: bool = False) -> Array:
+    """Return a float64 array, which may share memory with the input, by default with no NaN."""
+    if _is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them")
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{name} must be a real number or a rectangular array of them, not this "
+            f"{type(value).__name__}"
+        ) from None
+    if not np.isfinite(array).all():
+        if not nan and np.isnan(array).any():
+            place = ", ".join(map(str, np.unravel_index(np.isnan(array).argmax(), array.shape)))
+            raise ValueError(f"{name} contains NaN" + f" at position {place}" * bool(place))
+        if finite and np.isinf(array).any():
+            raise ValueError(f"{name} contains an infinite value; it must be finite")
+    return array
+
+
+def as_number(
+    value: Foreign, name: str, above: float = -math.inf, below: float = math.inf
+) -> float:
+    """Return a float that lies strictly between the bounds."""
+    if _is_masked(value):
+        raise ValueError(f"{name} is masked")
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
+    if not above < float(value) < below:
+        span = f"between {above:g} and {below:g}, exclusive"
+        if below == math.inf:
+            span = "finite" if above == -math.inf else f"finite and greater than {above:g}"
+        raise ValueError(f"{name} must be {span}; got {value}")
+    return float(value)
+
+
+def as_count(value: Foreign, name: str, least: int = 1) -> int:
+    """Return an int of at least `least`. A whole float, such as 1e6, will do."""
+    number = as_number(value, name)
+    if number != int(number) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value}")
+    return int(value)
+
+
+def as_flag(value: Foreign, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
+    return bool(value)
+
+
+def frozen(array: ArrayLike) -> Array:
+    """Return a read-only copy."""
+    copy = np.array(array, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def round_up(count: int, step: int) -> int:
+    return step * -(-count // step)
+
+
+def cropped(mask: Array) -> Array:
+    """The smallest box of a mask that holds all its true cells."""
+    return mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(mask))]
+
+
+def log_sum_exp(x: Array) -> float:
+    """log Σ exp(x), at a tenth of the overhead of SciPy's."""
+    top = float(x.max())
+    return top + math.log(np.exp(x - top).sum()) if math.isfinite(top) else top
+
+
+def as_points(value: Foreign, name: str) -> Array:
+    """Coordinates as (n, d); a flat array is n points on a line."""
+    points = as_real(value, name)
+    if points.ndim > 2:
+        raise ValueError(f"{name} must have shape (n, d) or (n,); got {points.shape}")
+    if points.size == 0:
+        raise ValueError(f"{name} is empty")
+    return points if points.ndim == 2 else points.reshape(-1, 1)

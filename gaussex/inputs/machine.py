@@ -1,0 +1,72 @@
+"""The cores and the memory that this process may use, and the check before a large allocation."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from gaussex.inputs.errors import TooLarge
+
+_MEMORY_SHARE = 0.75  # of the machine's memory for one request: the rest is the user's own
+_UNKNOWN_MEMORY = 16e9  # assumed where the system does not say
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's control groups and all their parents, each of which may set a limit."""
+    yield from (_CGROUPS, _CGROUPS / controller)
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):  # version 2, or 1
+                path = Path(group.lstrip("/"))
+                yield from (_CGROUPS / controllers / part for part in (path, *path.parents))
+
+
+def _numbers(*files: Path) -> list[int]:
+    """The positive whole numbers in some files, or none if a file is missing or says "max"."""
+    try:
+        numbers = [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []
+
+
+@functools.cache
+def memory() -> float:
+    """The bytes that one request may take."""
+    sizes: list[float] = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for folder in _cgroup_folders("memory"):
+        sizes += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return _MEMORY_SHARE * min(sizes, default=_UNKNOWN_MEMORY)
+
+
+@functools.cache
+def _cpu_quota() -> float:
+    quotas = [math.inf]
+    for folder in _cgroup_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            numbers = _numbers(*(folder / name for name in names))
+            if len(numbers) == 2:
+                quotas.append(math.ceil(numbers[0] / numbers[1]))
+    return min(quotas)
+
+
+def usable_cores() -> int:
+    """The least of the CPU affinity, the control groups' quotas and ``OMP_NUM_THREADS``."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    wanted = int(asked) if asked.isdecimal() and int(asked) > 0 else math.inf
+    return int(min(cores or 1, _cpu_quota(), wanted))
+
+
+def require_memory(size: float, what: str, instead: str) -> None:
+    if size > memory():
+        raise TooLarge(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, and {memory() / 1e9:,.1f} GB can be "
+            f"used here. {instead}"
+        )

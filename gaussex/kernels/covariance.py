@@ -1,0 +1,53 @@
+"""What the package asks of a covariance function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaussex.inputs.types import Array
+
+_DIAGONAL_AT_ONCE = 48  # points: a kernel gives whole matrices, whose waste this trades for calls
+# A drop from a point's variance counts as a nugget if it is above rounding, and if it makes up so
+# large a share of the drop at a tiny distance.
+_NUGGET_ROUNDING, _NUGGET_SHARE, _NUGGET_DISTANCE = 1e-14, 0.9, 1e-12
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The inside of a kernel, whether ours or another library's."""
+
+    # From points (n, d) and (m, d). White noise shows only when both are the same object.
+    matrix: Callable[[Array, Array], Array]
+    variances: Callable[[Array], Array] | None  # a quick way to the diagonal, if there is one
+    check_dimension: Callable[[int], None]  # refuses points that the parameters do not fit
+    stationary: bool
+    opaque: bool  # a user's code, in which one call may cost far more than its entries
+    one_scale: bool  # known to fall steadily, on a single length scale for each axis
+    smoothness: float | None  # Matérn's ν, or what plays its part; None if unknown
+
+    def diagonal(self, points: Array) -> Array:
+        if self.variances is not None:
+            return self.variances(points)
+        if self.stationary:
+            first = points[:1]
+            return np.full(len(points), self.matrix(first, first)[0, 0])
+        step = _DIAGONAL_AT_ONCE
+        parts = (points[k : k + step] for k in range(0, len(points), step))
+        return np.concatenate([self.matrix(part, part).diagonal() for part in parts])
+
+    def at_lags(self, lags: Array) -> Array:
+        """A stationary kernel's covariance at lags (n, d)."""
+        origin = np.zeros((1, lags.shape[1]))
+        return np.where(lags.any(axis=1), self.matrix(origin, lags)[0], self.diagonal(origin))
+
+    def has_nugget(self, point: Array) -> bool:
+        """Whether a point's variance exceeds its covariance with a copy of itself."""
+        variance = self.diagonal(point)[0]
+        drop = variance - self.matrix(point, point.copy())[0, 0]
+        if drop <= _NUGGET_ROUNDING * variance:
+            return False
+        # scikit-learn's Matérn moves a zero distance to 2e-16, which shows if ν is small. A true
+        # nugget's drop is still the same a thousand times further out.
+        nearby = point + np.maximum(np.abs(point), 1) * _NUGGET_DISTANCE
+        return bool(drop > _NUGGET_SHARE * (variance - self.matrix(point, nearby)[0, 0]))

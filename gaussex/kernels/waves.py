@@ -1,0 +1,109 @@
+"""Kernels that are given by their frequencies."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussex.inputs.arrays import as_number, as_real, frozen
+from gaussex.inputs.types import Array
+from gaussex.kernels.base import Kernel, check_axes, per_axis
+
+_MOST_ROUNDING = 1e-7  # in a Spectrum's correlations: more would pass for roughness
+
+
+class Cosine(Kernel):
+    """The kernel ``variance * cos(frequency · (s - t))`` of one wave with a random phase.
+
+    Parameters
+    ----------
+    frequency : float or array_like
+        In radians per unit of length: one number, or one per axis.
+    variance : float
+        The variance at every point.
+
+    Examples
+    --------
+    >>> gx.kernels.Cosine()([0.0], [np.pi])
+    array([[-1.]])
+    """
+
+    frequency: Array
+    variance: float
+    _stationary = True
+    _smoothness = math.inf
+
+    def __init__(self, frequency: ArrayLike = 1, variance: float = 1) -> None:
+        self.frequency = per_axis(frequency, "frequency", positive=False)
+        self.variance = as_number(variance, "variance", above=0)
+
+    def _check_dimension(self, dimension: int) -> None:
+        check_axes(self.frequency, "frequency", dimension)
+
+    def _matrix(self, s: Array, t: Array) -> Array:
+        a, b = (((x - s[0]) * self.frequency).sum(axis=1) for x in (s, t))
+        return self.variance * np.array([np.cos(a), np.sin(a)]).T @ np.array([np.cos(b), np.sin(b)])
+
+
+class Spectrum(Kernel):
+    """A stationary process in time, with the covariance ``∫ density(f) cos(2π f lag) df``.
+
+    Parameters
+    ----------
+    frequency_hz : array_like
+        Two or more increasing frequencies, in cycles per unit of time.
+    density : array_like
+        The one-sided spectral density at them. It is linear in between, and zero outside.
+    variance : float
+        A factor on the covariance. The process has this times the area under the density.
+
+    Examples
+    --------
+    >>> gx.kernels.Spectrum([0.05, 0.1, 0.25], [0, 10, 0])([0.0]).round(6)
+    array([[1.]])
+    """
+
+    frequency_hz: Array
+    density: Array
+    variance: float
+    _stationary = True
+    _smoothness = math.inf
+
+    def __init__(self, frequency_hz: ArrayLike, density: ArrayLike, variance: float = 1) -> None:
+        self.frequency_hz = f = frozen(as_real(frequency_hz, "frequency_hz"))
+        self.density = frozen(as_real(density, "density"))
+        self.variance = as_number(variance, "variance", above=0)
+        if f.ndim != 1 or len(f) < 2 or f[0] < 0 or np.diff(f).min() <= 0:
+            raise ValueError("frequency_hz must hold two or more increasing values, none negative")
+        if self.density.shape != f.shape:
+            raise ValueError(f"density has shape {self.density.shape}; frequency_hz has {f.shape}")
+        if self.density.min() < 0 or not self.density.any():
+            raise ValueError("density must be positive somewhere, and negative nowhere")
+        # The covariance is a sum of terms that cancel, the more so the narrower a peak is.
+        terms = np.abs(self._bends) @ f**2 + np.abs(self.density * f)[[0, -1]].sum()
+        if not terms * np.finfo(float).eps < _MOST_ROUNDING * np.trapezoid(self.density, f):
+            raise ValueError(
+                "density is too narrow beside frequency_hz for its covariance to be computed. "
+                "For a single frequency f, use Cosine(2 * pi * f)."
+            )
+
+    @property
+    def _bends(self) -> Array:
+        """The change of the density's slope at each frequency."""
+        return np.diff(np.diff(self.density) / np.diff(self.frequency_hz), prepend=0, append=0)
+
+    def _check_dimension(self, dimension: int) -> None:
+        if dimension != 1:
+            raise ValueError(f"kernel Spectrum needs a 1-D domain, not {dimension}-D")
+
+    def _matrix(self, s: Array, t: Array) -> Array:
+        lags, where = np.unique(np.abs(s - t.T), return_inverse=True)
+        f, density = self.frequency_hz, self.density
+        # Integrating by parts twice leaves the two ends, and each change of slope.
+        total = density[-1] * f[-1] * np.sinc(2 * f[-1] * lags)
+        total -= density[0] * f[0] * np.sinc(2 * f[0] * lags)
+        bends = self._bends
+        angles = np.pi * np.maximum(lags, 1e-100)
+        for knot, bend in zip(f[bends != 0], bends[bends != 0]):
+            total += bend / 2 * (np.sin(knot * angles) / angles) ** 2
+        return self.variance * total[where].reshape(len(s), len(t))

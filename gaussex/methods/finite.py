@@ -1,0 +1,39 @@
+"""Algorithm 5.3 of Adler, Blanchet and Liu (2012), as users name it."""
+
+from collections.abc import Iterable
+
+from gaussex.estimators.base import Estimator, working_type
+from gaussex.estimators.count import path_maker
+from gaussex.estimators.functionals import Functional
+from gaussex.methods.strategy import Method, OnPoints
+from gaussex.problems.event import Event, Problem
+from gaussex.problems.gaussian import ContinuousGaussian
+
+
+class Finite(Method):
+    """Algorithm 5.3 of Adler, Blanchet and Liu (2012), for finitely many points.
+
+    It is unbiased, and its relative error stays bounded as the level grows.
+
+    Examples
+    --------
+    >>> gx.exceedance(np.eye(5), 6, method=gx.methods.Finite(), n=1000).diagnostics.method
+    'finite'
+    """
+
+    def __init__(self) -> None:
+        self._inner = _Counting()
+
+
+class _Counting(OnPoints):
+    def check(self, event: Event) -> None:
+        if isinstance(event.gaussian, ContinuousGaussian):
+            raise ValueError(
+                "method 'finite' needs finitely many points. On a continuous domain use 'auto', "
+                "'homogeneous' or 'holder'."
+            )
+
+    def candidates(
+        self, problem: Problem, functional: Functional | None, precision: float
+    ) -> Iterable[Estimator]:
+        return [path_maker(problem, functional, working_type(problem, functional, precision))]

@@ -1,0 +1,98 @@
+"""t and χ² statistics built on a Gaussian model."""
+
+import math
+
+from gaussex.inputs.arrays import as_count, as_number
+from gaussex.inputs.shell import inside
+from gaussex.models.model import Distribution, Model, ModelLike
+from gaussex.models.vector import as_model
+from gaussex.problems.gaussian import ContinuousGaussian, FiniteGaussian
+from gaussex.problems.laws import ChiSquared, Normal, PointwiseT, Student
+
+_DF_AS_INFINITE = 1e14  # beyond, the shared scale is 1 to rounding
+
+
+class _Derived(Model):
+    model: Model
+    df: float
+
+    def _build_on(self, model: ModelLike) -> FiniteGaussian | ContinuousGaussian:
+        self.model = as_model(model)
+        if not isinstance(inside(self.model).law, Normal):
+            raise TypeError(f"model must be Gaussian, not a {type(model).__name__}")
+        return inside(self.model).gaussian
+
+
+class MultivariateT(_Derived):
+    """A centred Gaussian model divided by one ``√(χ²/df)`` that all points share, plus its mean.
+
+    This is the law of contrasts that share an estimated variance, as in Dunnett's test.
+
+    Parameters
+    ----------
+    model : GaussianVector, GaussianField or array_like
+        The Gaussian model, or its covariance.
+    df : float
+        The degrees of freedom: positive, and possibly infinite.
+
+    Examples
+    --------
+    >>> print(f"{gx.threshold(gx.MultivariateT([[1.0]], 5), 0.025).value:.4f}")
+    2.5706
+    """
+
+    def __init__(self, model: ModelLike, df: float) -> None:
+        infinite = isinstance(df, float) and df == math.inf
+        df = df if infinite else as_number(df, "df", above=0)
+        law = Normal() if df > _DF_AS_INFINITE else Student(df)
+        self._inner, self.df = Distribution(self._build_on(model), law), df
+
+
+class TField(_Derived):
+    """A t statistic at every point, each with its own estimated variance, as in brain imaging.
+
+    It is made of ``df + 1`` independent standardised copies of the model, so a path costs that
+    many draws, and the model's mean and sd play no part.
+
+    Parameters
+    ----------
+    model : GaussianVector, GaussianField or array_like
+        The Gaussian model, or its covariance. A point of zero variance never exceeds.
+    df : float
+        The degrees of freedom, at least 1. A fractional number, such as Welch's, is rounded down.
+        That is conservative: it makes every point's tail heavier.
+
+    Examples
+    --------
+    >>> print(f"{gx.exceedance(gx.TField(np.eye(10), df=8), 6, rng=0).value:.1e}")
+    1.6e-03
+    """
+
+    def __init__(self, model: ModelLike, df: float) -> None:
+        whole = math.floor(as_number(df, "df") + 1e-9)  # a whole number may come slightly short
+        if whole < 1:
+            raise ValueError(f"df must be at least 1; got {df}")
+        self._inner = Distribution(self._build_on(model).standardised(), PointwiseT(whole))
+        self.df = whole
+
+
+class ChiSquaredField(_Derived):
+    """A χ² statistic at every point: the sum of squares of `df` standardised copies of a model.
+
+    Parameters
+    ----------
+    model : GaussianVector, GaussianField or array_like
+        The Gaussian model, or its covariance. A point of zero variance never exceeds.
+    df : int
+        The degrees of freedom.
+
+    Examples
+    --------
+    >>> print(f"{gx.exceedance(gx.ChiSquaredField(np.eye(10), df=2), 30, rng=0).value:.1e}")
+    3.1e-06
+    """
+
+    def __init__(self, model: ModelLike, df: int) -> None:
+        df = as_count(df, "df")
+        self._inner = Distribution(self._build_on(model).standardised(), ChiSquared(df))
+        self.df = df

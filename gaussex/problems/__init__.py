@@ -1,0 +1,1 @@
+"""The standardised event, and the laws of its statistic."""

@@ -1,0 +1,165 @@
+"""The Gaussian part of a model: on finitely many points, or on a continuous domain."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gaussex.domains.region import Region
+from gaussex.domains.sites import Sites
+from gaussex.inputs.arrays import as_number
+from gaussex.inputs.types import Array, Foreign, PerPoint
+from gaussex.kernels.covariance import Covariance
+from gaussex.sources.base import Source
+from gaussex.sources.choice import LazyMatrix, choose_source
+from gaussex.sources.dense import reciprocal, standard_deviations
+
+# Beyond these, one factorisation or block on a lattice of our own choosing outlasts a whole call.
+_MOST_DENSE, _MOST_CELLS = 7000, 4e6
+_PAIRS_AT_ONCE = 192  # a kernel gives whole matrices: this balances their waste against its calls
+
+_MOST_KEPT, _MOST_KEPT_ENTRIES = 16, 2e7  # sources of recent lattices, which trade memory for time
+
+
+@dataclass(frozen=True)
+class FiniteGaussian:
+    """X = mean + sd W, with W from the source. A point whose mean is NaN never exceeds."""
+
+    source: Source
+    sites: Sites
+    mean: Array
+    sd: Array
+
+    def standardised(self) -> "FiniteGaussian":
+        mean, sd = _standard(self.sd)
+        return replace(self, mean=mean, sd=sd)
+
+    @property
+    def centre(self) -> Array:
+        """The mean as users see it: NaN only at the points that they asked to omit."""
+        omitted = False if self.sites.omitted is None else self.sites.omitted
+        return np.where(np.isnan(self.mean) & np.logical_not(omitted), 0, self.mean)
+
+
+def _standard(sd: Array) -> tuple[Array, Array]:
+    """The mean and sd after standardising, which a point of zero variance takes no part in."""
+    return np.where(sd > 0, 0, np.nan), np.sign(sd)
+
+
+def _kernel_sd(kernel: Covariance, points: Array) -> Array:
+    variances = kernel.diagonal(points)
+    sd = standard_deviations(variances, "kernel")
+    # A posterior's variance at a data point is a rounding error, and so are its correlations.
+    return np.where(kernel.opaque & (variances <= 1e-12 * variances.max()), 0, sd)
+
+
+def _read_sd(sites: Sites, sd: PerPoint) -> Array:
+    values = sites.read(sd, "sd")
+    if values.min() < 0:
+        raise ValueError(f"sd must not be negative; it reaches {values.min():g}")
+    return values
+
+
+def _source(
+    kernel: Covariance, sites: Sites, sd: Array, most_dense: float, most_cells: float
+) -> Source:
+    def between(rows: Array, columns: Array) -> Array:
+        s = sites.points[rows]
+        return kernel.matrix(s, s if columns is rows else sites.points[columns])
+
+    rough = kernel.smoothness is not None and kernel.smoothness < 2
+    cov = LazyMatrix(between, sd, rough, kernel.opaque)
+    if kernel.stationary and sites.mask is not None and sd[0] > 0:
+        cov.mask, cov.lags = (
+            sites.mask,
+            lambda lags: kernel.at_lags(lags * sites.spacing) / sd[0] ** 2,
+        )
+    return choose_source(cov, most_dense, most_cells)
+
+
+def field_on(kernel: Covariance, sites: Sites, mean: PerPoint, sd: PerPoint) -> FiniteGaussian:
+    sites = sites.labelled_by(mean).labelled_by(sd)
+    means, sds, own = (
+        sites.read(mean, "mean"),
+        _read_sd(sites, sd),
+        _kernel_sd(kernel, sites.points),
+    )
+    return FiniteGaussian(_source(kernel, sites, own, math.inf, math.inf), sites, means, sds * own)
+
+
+def as_function(value: Foreign, name: str, finite: bool = True) -> PerPoint:
+    """Check a quantity on a continuous domain, where there are no points to list."""
+    if callable(value):
+        return value
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} must be a number or a callable on a continuous domain; for an array of "
+            "values, use Points or a Grid"
+        )
+    infinite = not finite and value in (math.inf, -math.inf)
+    return float(value) if infinite else as_number(value, name)
+
+
+@dataclass(frozen=True)
+class ContinuousGaussian:
+    """X(t) = mean(t) + sd(t) g(t). The sources of the latest lattices are kept."""
+
+    kernel: Covariance
+    domain: Region
+    mean: PerPoint
+    sd: PerPoint
+    standard: bool = False  # whether X is centred and divided by its standard deviation
+    sources: dict[bytes, Source] = field(default_factory=dict, compare=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"sources": {}}
+
+    def standardised(self) -> "ContinuousGaussian":
+        return replace(self, standard=True)
+
+    def marginals(self, sites: Sites) -> tuple[Array, Array]:
+        """The mean and the standard deviation of X."""
+        sd = _read_sd(sites, self.sd) * _kernel_sd(self.kernel, sites.points)
+        return _standard(sd) if self.standard else (sites.read(self.mean, "mean"), sd)
+
+    def increments(self, points: Array, first: Array, second: Array) -> Array:
+        """Var(W(s) - W(t)) for pairs of points, given by indices. Pairs nearby should be alike."""
+        first, second = np.broadcast_arrays(first, second)
+        pairs = np.column_stack([first.ravel(), second.ravel()])
+        if self.kernel.stationary:
+            lags = points[pairs[:, 0]] - points[pairs[:, 1]]
+            r = self.kernel.at_lags(lags) / max(self.kernel.diagonal(points[:1])[0], 1e-300)
+        else:
+            r = np.empty(len(pairs))
+            for k in range(0, len(pairs), _PAIRS_AT_ONCE):
+                used, where = np.unique(pairs[k : k + _PAIRS_AT_ONCE], return_inverse=True)
+                matrix, (i, j) = self.correlations(points[used]), where.reshape(-1, 2).T
+                constant = matrix.diagonal() < 0.5
+                r[k : k + len(i)] = np.where(constant[i] | constant[j], 1, matrix[i, j])
+        return np.maximum(2 - 2 * r, 0).reshape(first.shape)
+
+    def correlations(self, points: Array, others: Array | None = None) -> Array:
+        if others is not None:
+            sd = [reciprocal(_kernel_sd(self.kernel, part)) for part in (points, others)]
+            return self.kernel.matrix(points, others) * sd[0][:, None] * sd[1]
+        matrix = self.kernel.matrix(points, points)
+        variances = np.maximum(matrix.diagonal(), 1e-300)
+        if self.kernel.stationary:
+            return matrix if variances[0] == 1 else matrix / variances[0]
+        return np.clip(matrix / np.sqrt(variances) / np.sqrt(variances)[:, None], -1, 1)
+
+    def on(self, sites: Sites, room: float = 1.0) -> FiniteGaussian:
+        """With so large a share of a minute's work to spend on the source and its draws."""
+        key = hashlib.sha1(sites.points.tobytes(), usedforsecurity=False).digest()
+        source = self.sources.pop(key, None)
+        if source is None:
+            own, room = _kernel_sd(self.kernel, sites.points), max(room, 0.01)
+            source = _source(self.kernel, sites, own, _MOST_DENSE * room**0.4, _MOST_CELLS * room)
+        held = source.size * source.rank
+        for count, (old, kept) in enumerate(reversed(self.sources.copy().items())):
+            held += kept.size * kept.rank
+            if held > _MOST_KEPT_ENTRIES or count >= _MOST_KEPT:
+                self.sources.pop(old, None)
+        self.sources[key] = source
+        return FiniteGaussian(source, sites, *self.marginals(sites))

@@ -1,0 +1,40 @@
+"""What all questions do first: check the model, the level and the method."""
+
+from gaussex.inputs.shell import inside
+from gaussex.inputs.types import Alternative, PerPoint
+from gaussex.methods.auto import Auto, CrudeSampling
+from gaussex.methods.finite import Finite
+from gaussex.methods.holder import Holder
+from gaussex.methods.homogeneous import Homogeneous
+from gaussex.methods.strategy import Method, MethodLike, Strategy
+from gaussex.models.model import ModelLike
+from gaussex.models.vector import event_of
+from gaussex.problems.event import Event, as_signs
+
+_METHODS: dict[str, Strategy] = {
+    "auto": Auto(),
+    "crude": CrudeSampling(),
+    "finite": inside(Finite()),
+    "holder": inside(Holder()),
+    "homogeneous": inside(Homogeneous()),
+}
+
+
+def _as_method(method: MethodLike) -> Strategy:
+    if isinstance(method, Method):
+        return inside(method)
+    if isinstance(method, str) and method in _METHODS:
+        return _METHODS[method]
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"method must be one of {', '.join(map(repr, _METHODS))}, or an object such as "
+        f"gaussex.methods.Finite(); got {method!r}"
+    )
+
+
+def prepare(
+    model: ModelLike, level: PerPoint, alternative: Alternative, method: MethodLike
+) -> tuple[Event, Strategy]:
+    as_signs(alternative)  # the cheap checks come before a factorisation
+    checked, event = _as_method(method), event_of(model, level, alternative)
+    checked.check(event)
+    return event, checked

@@ -1,0 +1,150 @@
+"""P-values that are adjusted for all the points."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussex.continuum.profile import PROBED
+from gaussex.inference.curve import find_curve
+from gaussex.inputs.arrays import as_flag, as_real
+from gaussex.inputs.errors import warn
+from gaussex.inputs.labels import labelled_like, labels_of
+from gaussex.inputs.types import Alternative, Array, ProgressLike, Seed, Values, Workers
+from gaussex.methods.strategy import MethodLike
+from gaussex.models.model import ModelLike
+from gaussex.problems.event import Event
+from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.questions.curves import arranged, as_levels
+from gaussex.questions.finish import as_probability
+from gaussex.questions.prepare import prepare
+from gaussex.results.estimate import Probability
+from gaussex.runner.run import Run
+
+_UNIT_SD = 1e-3  # an sd this near 1 is that of a rounded correlation matrix
+
+
+def _match(event: Event, statistics: ArrayLike, by_point: bool) -> tuple[Array, Array | None]:
+    """The places of the statistics that count, and their points if those are needed and known."""
+    everything, gaussian = np.arange(math.prod(np.shape(statistics))), event.gaussian
+    if not isinstance(gaussian, FiniteGaussian):
+        return everything, None
+    sites, given = gaussian.sites, labels_of(statistics)
+    image, size = sites.is_image(statistics), len(sites.points)
+    if not (by_point or np.isnan(gaussian.mean).any() or image and len(everything) > size):
+        return everything, None
+    if given is not None and sites.labels is not None and np.ndim(statistics) == 1:
+        if len(given) == size or not sites.labels.is_unique:
+            return sites.locate(statistics, "statistics"), np.arange(size)
+        points = sites.labels.get_indexer(given)
+        if (points < 0).any():
+            raise ValueError(
+                f"statistics has labels that the model lacks: {list(given[points < 0])}"
+            )
+        return everything, points
+    if image or np.shape(statistics) == (size,):
+        return sites.locate(statistics, "statistics"), np.arange(size)
+    if np.shape(statistics)[-1:] == (size,) and labels_of(statistics, -1) is None:
+        return everything, everything % size
+    return everything, None
+
+
+def _standardised(
+    values: Array, mean: Array, sd: Array, points: Array | None, sign: float
+) -> Array:
+    """Each statistic in sds from its mean. At its mean, a constant point is no evidence."""
+    if points is None:
+        live = sd > 0
+        if live.any() and max(np.ptp(mean[live]), np.ptp(sd[live])) > 1e-9 * sd.max():
+            raise ValueError(
+                "standardize=True must know the point of each statistic: give one for every point, "
+                "or label them and the model"
+            )
+        points = np.full(len(values), sd.argmax())
+    gaps, sd = values - np.nan_to_num(mean[points]), sd[points]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where((gaps == 0) & (sd == 0), -sign * np.inf if sign else 0, gaps / sd)
+
+
+def adjusted_pvalues(
+    model: ModelLike,
+    statistics: ArrayLike,
+    *,
+    alternative: Alternative,
+    standardize: bool | None = None,
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    n: int | None = None,
+    max_n: int | None = None,
+    method: MethodLike = "auto",
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
+) -> Probability:
+    """Single-step max adjustment: the chance that any point is as extreme as each statistic.
+
+    Parameters
+    ----------
+    model : model or array_like
+        The joint law of all the statistics under the null hypothesis, on their own scale.
+    statistics : array_like or Series
+        The observed values, of all the points or only some. An image in the shape of a masked
+        `Grid` gets the p-value 1 outside the mask.
+    alternative : {"greater", "less", "two-sided"}
+        Required, since it doubles or halves the answer.
+    standardize : bool, optional
+        If true, each statistic and the model are first centred and divided by their sd, so the
+        p-values agree with `simultaneous_band`. If false, the maximum is that of the raw values.
+        By default it is false, with a warning if the model's sds are not all 1.
+    rtol, confidence, n, max_n, method, rng, workers, progress
+        As in `exceedance`.
+
+    Returns
+    -------
+    Estimate
+        With the shape and labels of `statistics`; the p-values are its `value`.
+
+    Examples
+    --------
+    >>> gx.adjusted_pvalues(np.eye(3), [0.5, -3, 2], alternative="two-sided", rng=0).value.round(3)
+    array([0.944, 0.008, 0.13 ])
+    """
+    with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
+        event, strategy = prepare(model, 0, alternative, method)
+        gaussian, one_sided = event.gaussian, len(event.signs) == 1
+        if isinstance(gaussian, FiniteGaussian):
+            mean, sd = gaussian.mean, gaussian.sd
+        else:
+            mean, sd = gaussian.marginals(gaussian.domain.spread(PROBED))
+        if standardize is not None:
+            standardize = as_flag(standardize, "standardize")
+        elif np.abs(sd - 1)[~np.isnan(mean)].max(initial=0) > _UNIT_SD:
+            warn(
+                "The model's sds are not all 1, so those with large sds rule the maximum. Pass "
+                "standardize=True to weigh all points alike, as simultaneous_band does, or "
+                "standardize=False to keep the raw maximum.",
+                UserWarning,
+            )
+        if not hasattr(statistics, "shape"):
+            statistics = as_real(statistics, "statistics", finite=False, nan=True)
+        places, points = _match(event, statistics, bool(standardize))
+        values, missing = np.asanyarray(statistics).ravel()[places], np.zeros(len(places), bool)
+        if points is not None and isinstance(gaussian, FiniteGaussian):
+            missing = np.isnan(gaussian.centre[points])
+            missing |= np.isnan(mean[points]) & (np.ma.filled(values != values, True))
+            values[missing] = 0
+        values = as_levels(values, "statistics")
+        if standardize:
+            values = _standardised(values, mean, sd, points, event.signs[0] * one_sided)
+            event = replace(event, gaussian=gaussian.standardised())
+        levels = values if one_sided else np.abs(values)
+        levels[missing] = levels[missing.argmin()]
+        curve = as_probability(find_curve(event, levels, strategy, run), run, strategy)
+
+    def arrange(x: Array, outside: float) -> Values:
+        full = np.full(np.shape(statistics), outside, float)
+        full.reshape(-1)[places] = np.where(missing, np.nan, x)
+        return labelled_like(full, statistics)
+
+    return arranged(curve, levels, arrange)

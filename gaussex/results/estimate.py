@@ -1,0 +1,92 @@
+"""An answer with its error, as users receive it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gaussex.inputs.arrays import as_number
+from gaussex.inputs.types import Array, DType, Values
+from gaussex.results import report
+from gaussex.results.diagnostics import Diagnostics
+from gaussex.results.interval import Interval
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An answer with its error. A vector answer holds arrays, or Series if the input had labels.
+
+    Attributes
+    ----------
+    value, standard_error : float or ndarray
+        The answer, and the standard deviation of its random error.
+    log_value : float or ndarray
+        For probabilities only: the natural log, which is finite where `value` underflows.
+    relative_error : float or ndarray
+        The standard error over the value, also where the value underflows.
+    relative_bias : float or ndarray
+        The estimated value/truth - 1; zero on an exact finite model.
+    n : int
+        The number of replications.
+    converged : bool
+        Whether `rtol` was met. With a fixed `n` there is no tolerance to miss, and it is true.
+    diagnostics : Diagnostics
+        The method, the spread of the weights, bounds, repairs and lattices.
+
+    Examples
+    --------
+    >>> p = gx.exceedance(np.eye(100), 5, rng=0)
+    >>> low, high = p.confidence_interval(0.99)
+    >>> low <= 2.86648e-05 <= high, p.converged
+    (True, True)
+    """
+
+    value: Values
+    standard_error: Values
+    relative_error: Values
+    relative_bias: Values
+    n: int
+    converged: bool
+    diagnostics: Diagnostics
+    _inner: Interval
+
+    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Values, Values]:
+        """An interval for the truth that allows for the random error and for the bias.
+
+        Parameters
+        ----------
+        confidence_level : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        low, high : float or ndarray
+
+        Examples
+        --------
+        >>> low, high = gx.exceedance([[1.0]], 0).confidence_interval()
+        >>> round(low, 9), round(high, 9)
+        (0.5, 0.5)
+        """
+        level = as_number(confidence_level, "confidence_level", 0, 1)
+        low, high = self._inner.widened(level, self.value, self.standard_error)
+        return (low, high) if np.ndim(low) else (float(low), float(high))
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError("this estimate holds an array; use its .value")
+        return float(self.value)
+
+    def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype)
+
+    def __repr__(self) -> str:
+        return report.estimate_text(self)
+
+    def _repr_html_(self) -> str:
+        rows = report.estimate_rows(self) + report.diagnostic_rows(self.diagnostics)
+        return report.as_html(rows)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Probability(Estimate):
+    log_value: Values

@@ -1,0 +1,44 @@
+"""The one place in which an interval is widened for random error."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from gaussex.inputs.types import Values
+
+
+@functools.lru_cache(maxsize=1024)
+def _critical_values(confidence: float, dof: float) -> tuple[float, float]:
+    two_sided, one_sided = -special.stdtrit(dof, (1 - confidence) / np.array([2, 1]))
+    return float(two_sided), max(float(one_sided), 0.0)
+
+
+def random_reach(confidence: float, dof: Values, error: Values, bias_bound: Values) -> Values:
+    """What an interval adds for random error, beyond a bound on the bias on each side.
+
+    The bias has one sign only, so a bound of one standard error or more leaves room
+    to miss on one side only.
+    """
+    if np.ndim(dof):
+        distinct, where = np.unique(dof, return_inverse=True)
+        table = np.array([_critical_values(confidence, each) for each in distinct])
+        two_sided, one_sided = table.T[:, where.reshape(np.shape(dof))]
+    else:
+        two_sided, one_sided = _critical_values(confidence, dof)
+    return two_sided * error - (two_sided - one_sided) * np.minimum(bias_bound, error)
+
+
+class Interval(NamedTuple):
+    """The inside of an estimate: what its interval is made from."""
+
+    span: tuple[Values, Values]  # where the truth lies, but for the random error
+    bounds: tuple[Values, Values]  # where it certainly lies
+    dof: Values  # of the standard error
+    levels: Values = None  # of a curve
+
+    def widened(self, confidence: float, value: Values, error: Values) -> tuple[Values, Values]:
+        (low, high), (least, most) = self.span, self.bounds
+        reach = random_reach(confidence, self.dof, error, np.minimum(value - low, high - value))
+        return np.maximum(low - reach, least), np.minimum(high + reach, most)

@@ -1,0 +1,88 @@
+"""Answers that have a value at every point."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gaussex.domains.sites import Sites
+from gaussex.inputs.types import Array, Values
+from gaussex.results.estimate import Estimate
+
+
+class Setting(NamedTuple):
+    """Where paths live, and their event: sign * values > levels, for one of the signs."""
+
+    sites: Sites
+    levels: Array
+    signs: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Independent, unweighted draws of a model, given that it exceeds a level.
+
+    Attributes
+    ----------
+    values : ndarray, shape (size, M)
+        One path in each row.
+    points : ndarray
+        A field's coordinates (M, d), or a vector's labels or indices (M,).
+
+    Examples
+    --------
+    >>> gx.sample(np.eye(3), 5, size=10, rng=0)
+    <Paths: 10 on 3 points>
+    """
+
+    values: Array
+    points: Array
+    _inner: Setting
+
+    def on_grid(self, fill: float = math.nan) -> Array:
+        """The values in the shape of a `Grid`, or of the lattice on a `Box`.
+
+        Parameters
+        ----------
+        fill : float
+            For the cells outside the mask.
+
+        Returns
+        -------
+        ndarray, shape (size, *shape)
+
+        Examples
+        --------
+        >>> field = gx.GaussianField(gx.kernels.Exponential(2), gx.Grid((4, 5)))
+        >>> gx.sample(field, 4, size=3, rng=0).on_grid().shape
+        (3, 4, 5)
+        """
+        return self._inner.sites.on_grid(self.values, fill)
+
+    def __repr__(self) -> str:
+        return "<Paths: {} on {} points>".format(*self.values.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A simultaneous band: mean ± critical_value * sd.
+
+    Attributes
+    ----------
+    lower, upper : ndarray or Series, shape (M,)
+        The edges at each point.
+    critical_value : float
+        The multiple of the standard deviation.
+    points : ndarray
+        Where the edges are given. On a continuous domain the band holds between them too.
+    estimate : Estimate
+        The critical value with its error and diagnostics.
+    """
+
+    lower: Values
+    upper: Values
+    critical_value: float
+    points: Array
+    estimate: Estimate
+
+    def __repr__(self) -> str:
+        return f"<Band: mean ± {self.critical_value:.5g} sd on {len(self.points)} points>"

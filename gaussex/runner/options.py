@@ -1,0 +1,38 @@
+"""A user's seed and workers, checked."""
+
+from concurrent import futures
+
+import numpy as np
+
+from gaussex.inputs.arrays import as_count
+from gaussex.inputs.machine import usable_cores
+from gaussex.inputs.types import Seed, Workers
+from gaussex.runner.remote import Dask, Processes
+from gaussex.runner.threads import Threads
+
+
+def as_key(rng: Seed) -> int:
+    """The one number from which all of a call's randomness follows."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**62, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed of 0 or more, or a Generator; got {rng!r}") from None
+
+
+def as_pool(workers: Workers) -> Threads:
+    if workers is None or (isinstance(workers, int) and workers == -1):
+        return Threads(usable_cores())
+    if isinstance(workers, futures.Executor):
+        kind = Threads if isinstance(workers, futures.ThreadPoolExecutor) else Processes
+        return kind(getattr(workers, "_max_workers", None) or usable_cores(), workers)
+    if hasattr(workers, "scatter") and hasattr(workers, "nthreads"):
+        return Dask(max(sum(workers.nthreads().values()), 2), workers)
+    try:
+        return Threads(min(as_count(workers, "workers"), 256))
+    except TypeError:
+        raise TypeError(
+            "workers must be a number of threads, a concurrent.futures.Executor or a Dask Client, "
+            f"not {type(workers).__name__}"
+        ) from None

@@ -1,0 +1,1 @@
+"""Running estimators on fixed points until the error is small."""
