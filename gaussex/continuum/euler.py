@@ -48,7 +48,12 @@ def euler_characteristic(profile: FieldProfile) -> float:
         if profile.rough:
             raise NotApplicable(f"it is not smooth: its smoothness is {profile.smoothness:g}")
         spots = np.array([[0.3, 0.7, 0.2, 0.5], [0.6, 0.2, 0.35, 0.8], [0.4, 0.3, 0.8, 0.6]] * 2)
-        metrics = [_metric(profile, point) for point in domain.uniform(spots)]
+        metrics = [
+            _metric(profile, point)
+            for point in domain.uniform(spots)[
+                : 1 if profile.homogeneous and domain.divisible else None
+            ]
+        ]
         if np.ptp(metrics, axis=0).max() > 2e-3 * np.abs(metrics).max():
             raise NotApplicable("it is not stationary: its correlation varies over the domain")
         volumes = domain.curvatures(np.mean(metrics, axis=0))

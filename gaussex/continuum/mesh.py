@@ -124,7 +124,7 @@ class Mesh(NamedTuple):
     findings: Findings
     enough: bool  # whether the audit's target was met
 
-    def unseen(self, log_w: float) -> float:
+    def unseen(self, log_w: float | None) -> float:
         return self.findings.error(log_w) * (1 if self.enough else _UNRESOLVED)
 
     def lattice(self, lattices: int) -> Lattice:

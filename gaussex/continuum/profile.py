@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
+from gaussex.domains.box import BoxRegion
 from gaussex.domains.region import Lattice
 from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import GOLDEN
 from gaussex.inputs.types import Array
 from gaussex.problems.event import Event, Problem
-from gaussex.problems.gaussian import ContinuousGaussian
+from gaussex.problems.gaussian import PROBED, ContinuousGaussian
 from gaussex.problems.marginals import TOO_FAR, Marginals
 
 _FRACTIONS = 0.5 ** np.arange(40, -1, -1)  # of the way along a ray, each twice the last
-PROBED = 1500  # points at which the tails are looked at
 _PROBES = 8  # of those, from which rays go out. The audit covers what they miss.
 _LEAST_NU = 0.01  # anything rougher is white noise
 _SNAP = 0.06  # a measured ν so near a half-integer, relatively, is taken for it
@@ -101,6 +101,8 @@ class FieldProfile:
     @functools.cached_property
     def probes(self) -> tuple[Array, Array]:
         """Some of the points, and the share of the excursions that each stands for."""
+        if self.homogeneous and isinstance(self.domain, BoxRegion):
+            return self.sites.points[:1], np.ones(1)
         shares = np.cumsum(np.exp(self.marginals.log_points - self.marginals.log_union))
         # Steps of the golden ratio cannot fall in step with the rows of a grid.
         spots = (0.5 + np.arange(_PROBES) * GOLDEN) % 1 * shares[-1]
@@ -157,6 +159,12 @@ class FieldProfile:
             fraction = np.interp(2 * math.log(coarseness), np.log(log_step), np.log(_FRACTIONS))
             cells.append(math.exp(-fraction))
         return np.array(cells)
+
+    @property
+    def log_clusters(self) -> float:
+        """A guess at the log of their expected number, by Rice's formula or Pickands'."""
+        cells = self.cells(math.sqrt(2 if self.rough else 2 * math.pi), None)
+        return self.marginals.log_union + math.log(self.domain.size(cells) / len(self.sites.points))
 
     def coarseness(self, cells: Array, peaks: bool = False) -> float:
         """The inverse of `cells`, at the worst extent."""

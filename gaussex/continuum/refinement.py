@@ -66,7 +66,8 @@ def refine(
         even = cells if mesh.knots is None else np.minimum(cells, np.maximum(wanted, 8))
         even = wanted if local else even
         extrapolation = Extrapolation(
-            lattice, powers, profile.smoothness, domain.own_dimension,
+            lattice.spacing, np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices)).tolist(),
+            powers, profile.smoothness, domain.own_dimension,
             profile.marginals.log_marginal, profile.coarseness(even, peaks=not uneven), mesh.unseen,
         )  # fmt: skip
         answer = solve(
@@ -80,6 +81,10 @@ def refine(
         growth = min(max((excess / _BIAS_SHARE) ** (1 / powers[-1]), _LEAST_GROWTH), _MOST_GROWTH)
         wanted, target, used = even * growth, target / growth, domain.size(cells)
         log_w = answer.log_w
+    return with_euler_characteristic(answer, profile)
+
+
+def with_euler_characteristic(answer: Answer, profile: FieldProfile) -> Answer:
     with contextlib.suppress(NotApplicable):
         answer.diagnostics = replace(
             answer.diagnostics, euler_characteristic=euler_characteristic(profile)

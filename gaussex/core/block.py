@@ -36,7 +36,7 @@ class Block:
     units: int
     start: int
     length: int
-    shared: dict[object, Array] = field(default_factory=dict)
+    shared: dict[object, object] = field(default_factory=dict)
 
     @property
     def n(self) -> int:

@@ -37,6 +37,11 @@ LINE_LOOKUP = 0.1  # finding one point of a window
 CHAIN_STEP, CHAIN_ENTRY, CHAIN_VARIABLE, CHAIN_DRAW = 4.0, 0.08, 3, 10
 CHAIN_FLOAT64 = 3  # times slower, as the normal tail needs twice the terms in half the lanes
 
+# Patches: a tilt, a group's screening, a row's pass, and a class of a lattice.
+PATCH_TILT, PATCH_GROUP, PATCH_ROW, PATCH_CLASS = 350, 2.0, 3.0, 2.0
+PATCH_CLUSTERS = 12  # a tilt passes over about so many times the points of a cluster
+PATCH, PATCH_ENTRY = 1.5e5, 12  # Python's time for a patch of scattered points, and for its matrix
+
 # Algorithm 6.1: a replication, and for each pair of points a kernel, a copy and a Cholesky term.
 SCATTER, SCATTER_KERNEL, SCATTER_COPY, SCATTER_TERM = 5e4, 5, 3, 0.02
 

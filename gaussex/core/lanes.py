@@ -250,6 +250,15 @@ def store(array: Memory, position: Lanes, x: Lanes) -> None:
 
 
 @lanewise
+def prefetch(array: Memory, position: Lanes) -> None:
+    """Start to bring an entry into the cache."""
+    address = array.builder.bitcast(array.at(position, 1), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(array.builder.module, kind, "llvm.prefetch.p0")
+    array.builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+
+
+@lanewise
 def full(like: Lanes, value: Lanes) -> Lanes:
     return like.like(value)
 
@@ -288,3 +297,19 @@ def fold(x: Lanes) -> Lanes:
     """The sum of a vector's two halves."""
     half = x.width // 2
     return x.take(range(half)) + x.take(range(half, x.width))
+
+
+def _reduced(x: Lanes, combine: Callable[[Lanes, Lanes], Lanes]) -> Lanes:
+    while x.width > 1:
+        x = combine(x.take(range(x.width // 2)), x.take(range(x.width // 2, x.width)))
+    return x
+
+
+@lanewise
+def largest(x: Lanes) -> Lanes:
+    return _reduced(x, maximum)
+
+
+@lanewise
+def summed(x: Lanes) -> Lanes:
+    return _reduced(x, operator.add)

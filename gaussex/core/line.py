@@ -39,7 +39,7 @@ def _pair(tile: Any, row: Lanes) -> Lanes:
 
 
 @lanewise
-def _height(y: Lanes) -> Lanes:
+def height(y: Lanes) -> Lanes:
     """The smooth weight h = max(y, 0)⁴, where y = 1 at the level."""
     square = maximum(y, 0) * maximum(y, 0)
     return square * square
@@ -159,8 +159,8 @@ def line_weights(
                 for side in range(sides):
                     a, b = near_terms[side, 1], near_terms[side, 2]
                     for j in range(count):
-                        total += _height((_pair(tile, rows[j]) + delta * column[j]) * a[j] + b[j])
-                weight = exp(log_mass + log_ratio) * _height(x * slope + intercept) / total
+                        total += height((_pair(tile, rows[j]) + delta * column[j]) * a[j] + b[j])
+                weight = exp(log_mass + log_ratio) * height(x * slope + intercept) / total
                 weight = where(x < high, where(x < low, weight, 0), weight) * gains[g, k]
 
                 slot = lattice * n + at

@@ -3,17 +3,14 @@
 from typing import Any
 
 from gaussex.core.jit import inner
-from gaussex.core.lanes import WIDTH, Lanes, lanewise, load, maximum
+from gaussex.core.lanes import WIDTH, Lanes, lanewise, largest, load, maximum
 from gaussex.inputs.types import Array
 
 
 @lanewise
 def _largest(x: Lanes) -> Lanes:
     """The largest magnitude in any lane."""
-    x = abs(x)
-    while x.width > 1:
-        x = maximum(x.take(range(x.width // 2)), x.take(range(x.width // 2, x.width)))
-    return x
+    return largest(abs(x))
 
 
 @lanewise

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gaussex.domains.layout import Layout
 from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_count, as_points, as_real, frozen
 from gaussex.inputs.labels import (
@@ -14,21 +15,22 @@ from gaussex.inputs.labels import (
     labels_of,
     unwrap,
 )
-from gaussex.inputs.machine import require_memory
 from gaussex.inputs.shell import Frozen
 from gaussex.inputs.types import Array, Foreign
 
+_LONGEST_AXIS = 1e15  # cells: beyond, floats cannot tell neighbours apart
+
 
 class FiniteDomain(Frozen):
-    _inner: Sites
+    _inner: Layout
 
     @property
     def points(self) -> Array:
         """The coordinates (M, d), in the order of a model's values."""
-        return self._inner.points
+        return self._inner.sites.points
 
     def __repr__(self) -> str:
-        size, dimension = self.points.shape
+        size, dimension = self._inner.size, self._inner.dimension
         return f"<{type(self).__name__}: {size} points in {dimension}-D>"
 
 
@@ -48,14 +50,16 @@ class Points(FiniteDomain):
 
     def __init__(self, coordinates: ArrayLike) -> None:
         coordinates = unwrap(coordinates)
-        self._inner = Sites(frozen(as_points(coordinates, "coordinates")), labels_of(coordinates))
+        sites = Sites(frozen(as_points(coordinates, "coordinates")), labels_of(coordinates))
+        self._inner = Layout(len(sites.points), sites.points.shape[1], listed=sites)
 
 
 class Grid(FiniteDomain):
     """The cells of a regular grid in 1 to 3 dimensions, or those of them in a mask.
 
     Cell ``(i, j, k)`` lies at ``(i, j, k) * spacing``. A mean, sd, level or set of statistics may
-    have the grid's shape. With a stationary kernel, large grids are drawn by FFT.
+    have the grid's shape. With a stationary kernel, nothing is stored for
+    each cell unless it must be, so a grid may have many billions.
 
     Parameters
     ----------
@@ -104,10 +108,13 @@ class Grid(FiniteDomain):
         if steps.shape not in ((), (len(self.shape),)) or steps.min() <= 0:
             raise ValueError(f"spacing must be a positive number, or one per axis; got {spacing}")
         size = math.prod(self.shape) if mask is None else int(mask.sum())
-        require_memory(400.0 * size, f"A Grid of {size:,} points", "Use a coarser grid.")
-        mask = np.ones(self.shape, bool) if mask is None else mask
-        steps = steps * np.ones(mask.ndim)
-        self._inner = Sites(np.argwhere(mask) * steps, None, mask, steps, axes)
+        if max(self.shape) > _LONGEST_AXIS:
+            raise ValueError(
+                f"shape must be at most {_LONGEST_AXIS:g} on each axis; got {self.shape}"
+            )
+        self._inner = Layout(
+            size, len(self.shape), self.shape, steps * np.ones(len(self.shape)), mask, axes
+        )
 
     @classmethod
     def from_image(cls, image: Foreign) -> Self:
@@ -162,7 +169,7 @@ class Grid(FiniteDomain):
             raise ValueError(
                 f"values must end in an axis of {len(self.points)}; got {values.shape}"
             )
-        return self._inner.on_grid(values, fill)
+        return self._inner.sites.on_grid(values, fill)
 
 
 def _as_mask(value: ArrayLike) -> Array:

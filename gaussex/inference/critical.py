@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaussex.inference.scale import MarginalScale, cloglog, log_slope
+from gaussex.continuum.profile import FieldProfile
+from gaussex.inference.scale import MarginalScale
 from gaussex.methods.strategy import Strategy
 from gaussex.problems.event import Event
+from gaussex.problems.gaussian import ContinuousGaussian
+from gaussex.problems.tails import cloglog, log_slope
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer, allowance
 
@@ -59,6 +62,12 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
     run = run.but(rtol=run.rtol * tight)
     level = level_at(target if scale.finite else float(scale.x(least)) - _FIRST_GUESS)
+    if isinstance(event.gaussian, ContinuousGaussian) and event.gaussian.kernel.stationary:
+        for _ in range(2):  # a large domain has many clusters, and a guess at them needs no draws
+            profile = FieldProfile(event.at(sign * level))
+            if profile.settled or profile.log_clusters < target + _FIRST_GUESS / 3:
+                break
+            level = level_at(float(scale.x(level)) + target - profile.log_clusters)
     rtol, allowed, full_runs = _LOOSE * tight, allowance(run.precision), 0
     for step in range(_STEPS):
         full = rtol <= run.precision or step == _STEPS - 1

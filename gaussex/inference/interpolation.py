@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import special
 
-from gaussex.inference.scale import MarginalScale, cloglog, from_cloglog, log_slope
+from gaussex.inference.scale import MarginalScale
 from gaussex.inputs.types import Array
 from gaussex.problems.event import Event
 from gaussex.problems.marginals import TOO_FAR
+from gaussex.problems.tails import cloglog, from_cloglog, log_slope
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import EXACT_DOF, Answer, allowance
 

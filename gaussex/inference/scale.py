@@ -9,26 +9,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
-from gaussex.continuum.profile import PROBED
 from gaussex.inputs.types import Array, Values
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import FiniteGaussian
-
-
-def cloglog(log_p: Values) -> Values:
-    log_p = np.minimum(log_p, -1e-12)
-    return np.where(log_p < -30, log_p, np.log(-np.log1p(-np.exp(np.maximum(log_p, -30)))))
-
-
-def from_cloglog(y: Values) -> Values:
-    return np.where(y < -30, y, np.log(-np.expm1(-np.exp(np.clip(y, -30, 30)))))
-
-
-def log_slope(y: Values) -> Values:
-    """d log w / dy."""
-    return 1 / special.exprel(np.exp(np.clip(y, -30, 3.5)))
+from gaussex.problems.tails import cloglog, from_cloglog
 
 
 def _merged(
@@ -60,10 +45,7 @@ class MarginalScale:
     def __init__(self, event: Event, most: float = math.inf) -> None:
         self.law, self.signs, gaussian = event.law, event.signs, event.gaussian
         self.finite = isinstance(gaussian, FiniteGaussian)
-        if isinstance(gaussian, FiniteGaussian):
-            mean, sd = gaussian.mean, gaussian.sd
-        else:
-            mean, sd = gaussian.marginals(gaussian.domain.spread(PROBED))
+        mean, sd, repeats = gaussian.distinct()
         # Below the floor a constant point exceeds, or both sides do.
         edges = [np.fmax.reduce(sign * mean[sd == 0], initial=-math.inf) for sign in self.signs]
         self.floor = float(max(*edges, 0 if len(self.signs) == 2 else -math.inf))
@@ -71,7 +53,7 @@ class MarginalScale:
         self.complete = self.finite and len(pairs) <= most
         if len(pairs) > most:
             pairs, counts = _merged(pairs, counts, self.signs, int(most))
-        self.mean, self.sd, self.log_counts = pairs.real, pairs.imag, np.log(counts)
+        self.mean, self.sd, self.log_counts = pairs.real, pairs.imag, np.log(counts * repeats)
 
     def log_points(self, levels: Values) -> Array:
         """(..., laws)."""

@@ -61,6 +61,11 @@ def as_number(
     return float(value)
 
 
+def is_number(value: Foreign) -> bool:
+    """Whether a value stands for all the points, rather than giving or computing one for each."""
+    return not (callable(value) or isinstance(value, list | tuple) or np.ndim(value))
+
+
 def as_count(value: Foreign, name: str, least: int = 1) -> int:
     """Return an int of at least `least`. A whole float, such as 1e6, will do."""
     number = as_number(value, name)

@@ -1,6 +1,7 @@
 """The base of kernels, and the checks of their parameters."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ class Kernel(Frozen, ABC):
     def _inner(self) -> Covariance:
         return Covariance(
             self._matrix, getattr(self, "_variances", None), self._check_dimension,
-            self._stationary, self._opaque, self._one_scale, self._smoothness,
+            self._stationary, self._opaque, self._one_scale, self._smoothness, self._horizon(),
         )  # fmt: skip
 
     def __call__(self, s: ArrayLike, t: ArrayLike | None = None) -> Array:
@@ -39,6 +40,9 @@ class Kernel(Frozen, ABC):
     @abstractmethod
     def _matrix(self, s: Array, t: Array) -> Array:
         """White noise, if there is any, shows only when t is the same object as s."""
+
+    def _horizon(self) -> float:
+        return 0.0 if self._one_scale else math.inf
 
     def _check_dimension(self, dimension: int) -> None:
         """Refuse points of a dimension that the kernel's parameters do not fit."""

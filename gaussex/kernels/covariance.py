@@ -25,6 +25,7 @@ class Covariance:
     opaque: bool  # a user's code, in which one call may cost far more than its entries
     one_scale: bool  # known to fall steadily, on a single length scale for each axis
     smoothness: float | None  # Matérn's ν, or what plays its part; None if unknown
+    horizon: float  # the distance beyond which the correlation is known to have no sudden echo
 
     def diagonal(self, points: Array) -> Array:
         if self.variances is not None:

@@ -9,6 +9,7 @@ from gaussex.inputs.arrays import as_number, as_real, frozen
 from gaussex.inputs.types import Array
 from gaussex.kernels.base import Kernel, check_axes, per_axis
 
+_NO_ECHO = 0.01  # a correlation that cannot matter at a few lags alone
 _MOST_ROUNDING = 1e-7  # in a Spectrum's correlations: more would pass for roughness
 
 
@@ -91,6 +92,15 @@ class Spectrum(Kernel):
     def _bends(self) -> Array:
         """The change of the density's slope at each frequency."""
         return np.diff(np.diff(self.density) / np.diff(self.frequency_hz), prepend=0, append=0)
+
+    def _horizon(self) -> float:
+        """The terms of `_matrix` are at most a/lag and b/lag²."""
+        least = _NO_ECHO * np.trapezoid(self.density, self.frequency_hz)
+        a, b = (
+            self.density[[0, -1]].sum() / (2 * np.pi),
+            np.abs(self._bends).sum() / (2 * np.pi) ** 2,
+        )
+        return float(a / least + math.sqrt(b / least))
 
     def _check_dimension(self, dimension: int) -> None:
         if dimension != 1:

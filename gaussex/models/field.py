@@ -6,7 +6,8 @@ from gaussex.inputs.shell import inside
 from gaussex.inputs.types import KernelLike, PerPoint
 from gaussex.kernels.adapters import as_covariance
 from gaussex.models.model import Distribution, Model
-from gaussex.problems.gaussian import ContinuousGaussian, as_function, field_on
+from gaussex.problems.gaussian import ContinuousGaussian, as_function
+from gaussex.problems.stationary import field_on
 
 _TRIAL_POINTS = 30  # at which a user's callables are tried, so that a fault shows at once
 
@@ -43,9 +44,8 @@ class GaussianField(Model):
     ) -> None:
         self.kernel, self.domain, covariance = kernel, domain, as_covariance(kernel)
         if isinstance(domain, FiniteDomain):
-            sites = inside(domain)
-            covariance.check_dimension(sites.points.shape[1])
-            self._inner = Distribution(field_on(covariance, sites, mean, sd))
+            covariance.check_dimension(inside(domain).dimension)
+            self._inner = Distribution(field_on(covariance, inside(domain), mean, sd))
         elif isinstance(domain, Domain):
             region = inside(domain)
             covariance.check_dimension(region.dimension)

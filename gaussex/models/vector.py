@@ -22,7 +22,7 @@ from gaussex.inputs.types import (
 )
 from gaussex.models.model import Distribution, Model, ModelLike
 from gaussex.problems.event import Event
-from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.problems.gaussian import FiniteGaussian, ListedGaussian
 from gaussex.sources.base import Source
 from gaussex.sources.dense import (
     from_covariance,
@@ -81,7 +81,7 @@ def _distribution(
     means = sites.read(mean, "mean")  # before the factoring, which may be slow
     if omitted is not None:
         means[omitted] = np.nan
-    return Distribution(FiniteGaussian(source(), sites, means, sd))
+    return Distribution(ListedGaussian(source(), sites, means, sd))
 
 
 class GaussianVector(Model):

@@ -7,6 +7,7 @@ import numpy as np
 from gaussex.core.paths import rescale_block
 from gaussex.domains.region import Lattice
 from gaussex.domains.sites import Sites
+from gaussex.inputs.arrays import as_real, is_number
 from gaussex.inputs.types import Alternative, Array, DType, PerPoint
 from gaussex.problems.gaussian import ContinuousGaussian, FiniteGaussian, as_function
 from gaussex.problems.laws import Law
@@ -63,22 +64,26 @@ class Event:
     gaussian: FiniteGaussian | ContinuousGaussian
     law: Law
     signs: tuple[float, ...]
-    level: PerPoint  # an array on finitely many points, else a number or a callable
+    level: PerPoint  # a number; or else an array on finitely many points, and a callable if not
 
     def at(self, level: PerPoint) -> "Event":
         """The same model and alternative at a user's level."""
         if isinstance(self.gaussian, FiniteGaussian):
+            if is_number(level):
+                return replace(self, level=float(as_real(level, "level", finite=False)))
             return replace(self, level=self.gaussian.sites.read(level, "level", finite=False))
         return replace(self, level=as_function(level, "level", finite=False))
 
     def lowered(self, drop: float) -> "Event":
-        """On a continuous domain, with the level made easier to exceed by so much."""
+        """With the level made easier to exceed by so much."""
         shift = self.signs[0] * drop
+        if not callable(self.level):
+            return replace(self, level=np.asarray(self.level)[()] - shift)
         return self.at(lambda points: self.level_on(Sites(points)) - shift)
 
     def level_on(self, sites: Sites) -> Array:
-        if isinstance(self.gaussian, FiniteGaussian):
-            return np.asarray(self.level)
+        if isinstance(self.level, np.ndarray):
+            return self.level
         return sites.read(self.level, "level", finite=False)
 
     def marginals(self, sites: Sites) -> Marginals:
@@ -87,6 +92,11 @@ class Event:
         return Marginals(
             self.law, self.signs, self.level_on(sites), *self.gaussian.marginals(sites)
         )
+
+    def distinct_marginals(self) -> Marginals:
+        """On finitely many points: of each, or of one that stands for all. It needs no source."""
+        parts = np.broadcast_arrays(np.asarray(self.level), *self.gaussian.distinct()[:2])
+        return Marginals(self.law, self.signs, *parts)
 
     def problem(self, lattice: Lattice | None = None, room: float = 1.0) -> Problem:
         if isinstance(self.gaussian, FiniteGaussian):

@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,23 +19,32 @@ from gaussex.sources.dense import reciprocal, standard_deviations
 
 # Beyond these, one factorisation or block on a lattice of our own choosing outlasts a whole call.
 _MOST_DENSE, _MOST_CELLS = 7000, 4e6
+PROBED = 1500  # points of a continuous domain at which the tails are looked at
 _PAIRS_AT_ONCE = 192  # a kernel gives whole matrices: this balances their waste against its calls
 
 _MOST_KEPT, _MOST_KEPT_ENTRIES = 16, 2e7  # sources of recent lattices, which trade memory for time
 
 
-@dataclass(frozen=True)
-class FiniteGaussian:
+class FiniteGaussian(ABC):
     """X = mean + sd W, with W from the source. A point whose mean is NaN never exceeds."""
 
-    source: Source
-    sites: Sites
-    mean: Array
-    sd: Array
+    if TYPE_CHECKING:  # a subclass may hold each of these, or compute it
 
-    def standardised(self) -> "FiniteGaussian":
-        mean, sd = _standard(self.sd)
-        return replace(self, mean=mean, sd=sd)
+        @property
+        def source(self) -> Source: ...
+        @property
+        def sites(self) -> Sites: ...
+        @property
+        def mean(self) -> Array: ...
+        @property
+        def sd(self) -> Array: ...
+
+    @abstractmethod
+    def standardised(self) -> "FiniteGaussian": ...
+
+    def distinct(self) -> tuple[Array, Array, float]:
+        """Means and sds, and the number of points that each stands for."""
+        return self.mean, self.sd, 1.0
 
     @property
     def centre(self) -> Array:
@@ -42,28 +53,39 @@ class FiniteGaussian:
         return np.where(np.isnan(self.mean) & np.logical_not(omitted), 0, self.mean)
 
 
-def _standard(sd: Array) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class ListedGaussian(FiniteGaussian):
+    source: Source
+    sites: Sites
+    mean: Array
+    sd: Array
+
+    def standardised(self) -> "ListedGaussian":
+        return ListedGaussian(self.source, self.sites, *standard(self.sd))
+
+
+def standard(sd: Array) -> tuple[Array, Array]:
     """The mean and sd after standardising, which a point of zero variance takes no part in."""
     return np.where(sd > 0, 0, np.nan), np.sign(sd)
 
 
-def _kernel_sd(kernel: Covariance, points: Array) -> Array:
+def kernel_sd(kernel: Covariance, points: Array) -> Array:
     variances = kernel.diagonal(points)
     sd = standard_deviations(variances, "kernel")
     # A posterior's variance at a data point is a rounding error, and so are its correlations.
     return np.where(kernel.opaque & (variances <= 1e-12 * variances.max()), 0, sd)
 
 
-def _read_sd(sites: Sites, sd: PerPoint) -> Array:
+def read_sd(sites: Sites, sd: PerPoint) -> Array:
     values = sites.read(sd, "sd")
     if values.min() < 0:
         raise ValueError(f"sd must not be negative; it reaches {values.min():g}")
     return values
 
 
-def _source(
-    kernel: Covariance, sites: Sites, sd: Array, most_dense: float, most_cells: float
-) -> Source:
+def source_on(kernel: Covariance, sites: Sites, most_dense: float, most_cells: float) -> Source:
+    sd = kernel_sd(kernel, sites.points)
+
     def between(rows: Array, columns: Array) -> Array:
         s = sites.points[rows]
         return kernel.matrix(s, s if columns is rows else sites.points[columns])
@@ -76,16 +98,6 @@ def _source(
             lambda lags: kernel.at_lags(lags * sites.spacing) / sd[0] ** 2,
         )
     return choose_source(cov, most_dense, most_cells)
-
-
-def field_on(kernel: Covariance, sites: Sites, mean: PerPoint, sd: PerPoint) -> FiniteGaussian:
-    sites = sites.labelled_by(mean).labelled_by(sd)
-    means, sds, own = (
-        sites.read(mean, "mean"),
-        _read_sd(sites, sd),
-        _kernel_sd(kernel, sites.points),
-    )
-    return FiniteGaussian(_source(kernel, sites, own, math.inf, math.inf), sites, means, sds * own)
 
 
 def as_function(value: Foreign, name: str, finite: bool = True) -> PerPoint:
@@ -120,8 +132,12 @@ class ContinuousGaussian:
 
     def marginals(self, sites: Sites) -> tuple[Array, Array]:
         """The mean and the standard deviation of X."""
-        sd = _read_sd(sites, self.sd) * _kernel_sd(self.kernel, sites.points)
-        return _standard(sd) if self.standard else (sites.read(self.mean, "mean"), sd)
+        sd = read_sd(sites, self.sd) * kernel_sd(self.kernel, sites.points)
+        return standard(sd) if self.standard else (sites.read(self.mean, "mean"), sd)
+
+    def distinct(self) -> tuple[Array, Array, float]:
+        """As `FiniteGaussian` has it, at an even spread of points."""
+        return *self.marginals(self.domain.spread(PROBED)), 1.0
 
     def increments(self, points: Array, first: Array, second: Array) -> Array:
         """Var(W(s) - W(t)) for pairs of points, given by indices. Pairs nearby should be alike."""
@@ -141,7 +157,7 @@ class ContinuousGaussian:
 
     def correlations(self, points: Array, others: Array | None = None) -> Array:
         if others is not None:
-            sd = [reciprocal(_kernel_sd(self.kernel, part)) for part in (points, others)]
+            sd = [reciprocal(kernel_sd(self.kernel, part)) for part in (points, others)]
             return self.kernel.matrix(points, others) * sd[0][:, None] * sd[1]
         matrix = self.kernel.matrix(points, points)
         variances = np.maximum(matrix.diagonal(), 1e-300)
@@ -154,12 +170,12 @@ class ContinuousGaussian:
         key = hashlib.sha1(sites.points.tobytes(), usedforsecurity=False).digest()
         source = self.sources.pop(key, None)
         if source is None:
-            own, room = _kernel_sd(self.kernel, sites.points), max(room, 0.01)
-            source = _source(self.kernel, sites, own, _MOST_DENSE * room**0.4, _MOST_CELLS * room)
+            room = max(room, 0.01)
+            source = source_on(self.kernel, sites, _MOST_DENSE * room**0.4, _MOST_CELLS * room)
         held = source.size * source.rank
         for count, (old, kept) in enumerate(reversed(self.sources.copy().items())):
             held += kept.size * kept.rank
             if held > _MOST_KEPT_ENTRIES or count >= _MOST_KEPT:
                 self.sources.pop(old, None)
         self.sources[key] = source
-        return FiniteGaussian(source, sites, *self.marginals(sites))
+        return ListedGaussian(source, sites, *self.marginals(sites))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from gaussex.inputs.types import Array
+from gaussex.inputs.types import Array, Values
 
 _SMALL = 1e-250
 
@@ -84,3 +84,17 @@ def t_inverse(log_p: Array, df: float) -> Array:
             y = special.betainccinv(0.5, df / 2, twice)
             size = np.sqrt(df * y / (1 - y))
     return mended(np.where(p < 0.5, size, -size), log_p, lambda t: t_log_tail(t, df))
+
+
+def cloglog(log_p: Values) -> Values:
+    log_p = np.minimum(log_p, -1e-12)
+    return np.where(log_p < -30, log_p, np.log(-np.log1p(-np.exp(np.maximum(log_p, -30)))))
+
+
+def from_cloglog(y: Values) -> Values:
+    return np.where(y < -30, y, np.log(-np.expm1(-np.exp(np.clip(y, -30, 30)))))
+
+
+def log_slope(y: Values) -> Values:
+    """d log w / dy."""
+    return 1 / special.exprel(np.exp(np.clip(y, -30, 3.5)))

@@ -44,9 +44,11 @@ def _judged(answer: Answer, run: Run, strategy: Strategy) -> tuple[bool, Diagnos
 def _parts(answer: Answer) -> tuple[Array, ...]:
     """The value, its error, and the bias to report."""
     value, error, bias = np.broadcast_arrays(answer.value, answer.error, answer.bias)
-    # Truncation is of unknown sign, so the interval has it as a bound, and not as a shift as well.
-    truncation = answer.diagnostics.biases.get("truncation", 0) * answer.scale
-    return value, error, bias + np.copysign(truncation, bias)
+    # These are of unknown sign, so the interval has them as a bound, and not as a shift as well.
+    unsigned = sum(
+        abs(answer.diagnostics.biases.get(cause, 0)) for cause in ("truncation", "patch")
+    )
+    return value, error, bias + np.copysign(unsigned * answer.scale, bias)
 
 
 def as_estimate(answer: Answer, run: Run, strategy: Strategy) -> Estimate:

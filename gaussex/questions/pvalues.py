@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussex.continuum.profile import PROBED
 from gaussex.inference.curve import find_curve
 from gaussex.inputs.arrays import as_flag, as_real
 from gaussex.inputs.errors import warn
@@ -16,6 +15,7 @@ from gaussex.methods.strategy import MethodLike
 from gaussex.models.model import ModelLike
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.problems.stationary import StationaryGaussian
 from gaussex.questions.curves import arranged, as_levels
 from gaussex.questions.finish import as_probability
 from gaussex.questions.prepare import prepare
@@ -28,6 +28,12 @@ _UNIT_SD = 1e-3  # an sd this near 1 is that of a rounded correlation matrix
 def _match(event: Event, statistics: ArrayLike, by_point: bool) -> tuple[Array, Array | None]:
     """The places of the statistics that count, and their points if those are needed and known."""
     everything, gaussian = np.arange(math.prod(np.shape(statistics))), event.gaussian
+    if (
+        isinstance(gaussian, StationaryGaussian)
+        and gaussian.layout.listed is None
+        and gaussian.layout.mask is None
+    ):
+        return everything, None  # all its points are alike, and they may be too many to list
     if not isinstance(gaussian, FiniteGaussian):
         return everything, None
     sites, given = gaussian.sites, labels_of(statistics)
@@ -113,10 +119,7 @@ def adjusted_pvalues(
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, 0, alternative, method)
         gaussian, one_sided = event.gaussian, len(event.signs) == 1
-        if isinstance(gaussian, FiniteGaussian):
-            mean, sd = gaussian.mean, gaussian.sd
-        else:
-            mean, sd = gaussian.marginals(gaussian.domain.spread(PROBED))
+        mean, sd, _ = gaussian.distinct()
         if standardize is not None:
             standardize = as_flag(standardize, "standardize")
         elif np.abs(sd - 1)[~np.isnan(mean)].max(initial=0) > _UNIT_SD:
@@ -131,7 +134,7 @@ def adjusted_pvalues(
         places, points = _match(event, statistics, bool(standardize))
         values, missing = np.asanyarray(statistics).ravel()[places], np.zeros(len(places), bool)
         if points is not None and isinstance(gaussian, FiniteGaussian):
-            missing = np.isnan(gaussian.centre[points])
+            mean, sd, missing = gaussian.mean, gaussian.sd, np.isnan(gaussian.centre[points])
             missing |= np.isnan(mean[points]) & (np.ma.filled(values != values, True))
             values[missing] = 0
         values = as_levels(values, "statistics")

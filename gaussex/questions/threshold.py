@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaussex.continuum.profile import PROBED
 from gaussex.inference.critical import find_level
 from gaussex.inputs.arrays import as_number
 from gaussex.inputs.labels import labelled
 from gaussex.inputs.types import Alternative, ProgressLike, Seed, Workers
 from gaussex.methods.strategy import MethodLike
 from gaussex.models.model import ModelLike
-from gaussex.problems.gaussian import FiniteGaussian
+from gaussex.problems.gaussian import PROBED, FiniteGaussian
 from gaussex.questions.finish import as_estimate
 from gaussex.questions.prepare import prepare
 from gaussex.results.estimate import Estimate

@@ -134,10 +134,14 @@ class Run:
             doublings = min(
                 round(math.log2(growth)), int(math.log2(most / n)), 30 - length.bit_length()
             )
-            if doublings > 0:
+            # Only Sobol points gain by longer units. More units show the error better.
+            widen = not any(estimators[k].quasi for k in active) and units * growth <= _MOST_UNITS
+            if doublings > 0 and not widen:
                 batch = Batch(self.key, 0, units, length, length << doublings)
             else:
-                wanted = math.ceil(units * min(max(_MARGIN * least, _LEAST_GROWTH), 2))
+                wanted = math.ceil(
+                    units * min(max(_MARGIN * least, _LEAST_GROWTH), max(growth * widen, 2))
+                )
                 batch = Batch(self.key, units, min(wanted, most // length) - units, 0, length)
                 if batch.units <= 0:
                     return tallies, False
@@ -182,4 +186,4 @@ def first_round(estimators: Sequence[BlockEstimator]) -> tuple[int, int]:
         return _FEW_UNITS, WIDTH
     if any(estimator.quasi for estimator in estimators):
         return _UNITS, power_of_two(costs.FIRST_QUASI / (_UNITS * cost))
-    return int(min(max(costs.FIRST_PLAIN / (WIDTH * cost), _UNITS), _MOST_UNITS)), WIDTH
+    return int(min(max(estimators[0].first_round / (WIDTH * cost), _UNITS), _MOST_UNITS)), WIDTH

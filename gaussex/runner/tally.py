@@ -25,6 +25,7 @@ class BlockEstimator(ABC):
     source: object = None  # its one large part, which other estimators of the model share
     quasi = False  # whether the draws of a unit are Sobol points
     power = 2.0  # dividing the error by k takes about k to this power times the draws
+    first_round = costs.FIRST_PLAIN  # the work of a first round, unless the draws are Sobol points
     cost: float  # of one draw
     footprint: int  # numbers held for one draw
 

@@ -83,14 +83,17 @@ class Estimation:
         answer = Answer(
             values[..., -1], 0, self.bias, bias_bound, scale, dof=dof, n=n, is_log=is_log
         )
-        total, (least, most), noise = tally.sums[:, 0].sum(axis=0), estimator.log_bounds, 0.0
+        total, least, noise = tally.sums[:, 0].sum(axis=0), estimator.log_bounds[0], 0.0
         log_finest = math.log(total[-1] / n) + estimator.log_scale if total[-1] > 0 else -math.inf
         answer.log_w = max(log_finest, least)
         if extrapolation is None or total.min() <= 0:
             answer.error = error(influence[..., -1]) + (extrapolation is not None) * scale
         else:
             main, change = extrapolation.main, extrapolation.change
-            answer.value, answer.error = values @ main, error(influence @ main)
+            answer.value, answer.error = (
+                values @ main,
+                error(influence @ self._random_part(extrapolation)),
+            )
             noise = error(influence @ change)
             answer.bias = _denoised(values @ change, noise)
             correction = answer.value - values[..., -1]
@@ -102,16 +105,25 @@ class Estimation:
             floor = estimator.overshoot_floor(n, answer.log_w, float(scale))
             answer.error = np.maximum(answer.error, floor)
         if is_log:
-            if extrapolation is not None:
-                least, most = max(least, extrapolation.log_least), 0.0
-            value = float(answer.value) if total[-1] > 0 else least
-            answer.value, answer.bounds = min(max(value, least), most), (least, most)
-            answer.error = min(float(answer.error), math.expm1(min(most - least, 600)) / 2)
-            if self.bias_bound:  # the bounds are those of the points, not of the truth
-                answer.bounds = -math.inf, 0.0
+            self._confine(answer, tally)
         if self.truth is not None:
             answer.bias, noise = _denoised(answer.value - self.truth, answer.error), answer.error
         return answer, values, noise
+
+    def _random_part(self, extrapolation: Extrapolation) -> Array:
+        """The combination of the lattices whose noise is the answer's."""
+        return extrapolation.main
+
+    def _confine(self, answer: Answer, tally: Tally) -> None:
+        """Hold a log probability and its error within the bounds."""
+        least, most = self.estimator.log_bounds
+        if self.extrapolation is not None:
+            least, most = max(least, self.extrapolation.log_least), 0.0
+        value = float(answer.value) if tally.sums[:, 0, -1].any() else least
+        answer.value, answer.bounds = min(max(value, least), most), (least, most)
+        answer.error = min(float(answer.error), math.expm1(min(most - least, 600)) / 2)
+        if self.bias_bound:  # the bounds are those of the points, not of the truth
+            answer.bounds = -math.inf, 0.0
 
     def shortfall(self, tally: Tally) -> float:
         answer, _, noise = self._read(tally)

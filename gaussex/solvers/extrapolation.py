@@ -1,11 +1,10 @@
 """Richardson extrapolation of values on nested lattices to spacing zero."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gaussex.domains.region import Lattice
 from gaussex.inputs.types import Array, Values
 from gaussex.results.diagnostics import LatticeReport
 
@@ -35,22 +34,23 @@ class Extrapolation:
     """`main` combines the lattices' values into the answer, and `change` into its bias."""
 
     def __init__(
-        self, lattice: Lattice, powers: tuple[float, ...], smoothness: float, dimension: int,
-        log_least: float, coarseness: float, audited: Callable[[float], float],
+        self, spacing: float, sizes: Sequence[int], powers: tuple[float, ...], smoothness: float, dimension: int,
+        log_least: float, coarseness: float,
+        audited: Callable[[float], float], residue: float = _COARSE_RESIDUE,
     ) -> None:  # fmt: skip
         """audited(log w) is the relative error that the lattices' own values cannot show."""
         self.powers, self.smoothness, self.coarseness = powers, smoothness, coarseness
-        self.spacing, self.dimension = lattice.spacing, dimension
+        self.spacing, self.dimension = spacing, dimension
         self.audited, self.log_least = audited, log_least
-        self.sizes = np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices))
-        self.orders = [cancelling(powers[:k], lattice.lattices) for k in range(lattice.lattices)]
+        self.sizes, self.residue = sizes, residue
+        self.orders = [cancelling(powers[:k], len(sizes)) for k in range(len(sizes))]
         self.main, self.change = self.orders[-2], self.orders[-2] - self.orders[-1]
 
     def bias_bound(self, correction: Values, bias: Values, scale: Values, log_w: float) -> Values:
         """Two orders can agree by chance, and on a coarse lattice neither need be near."""
         s = self.coarseness
         unresolved = self.dimension / (2 * min(self.smoothness, 1)) * math.log(max(s**2 / 4, 1))
-        total = np.hypot(_NEXT_TERMS * bias, correction * min(_COARSE_RESIDUE * s**3, 1))
+        total = np.hypot(_NEXT_TERMS * bias, correction * min(self.residue * s**3, 1))
         total = np.hypot(total, self.audited(log_w) * scale)
         return total - abs(bias) + unresolved * scale
 
@@ -62,7 +62,7 @@ class Extrapolation:
         lattices = len(self.orders)
         return LatticeReport(
             spacings=tuple(self.spacing * 2**k for k in reversed(range(lattices))),
-            points=tuple(self.sizes.tolist()),
+            points=tuple(self.sizes),
             values=tuple(plain(values[..., k]) for k in range(lattices)),
             extrapolations=tuple(plain(values @ order) for order in self.orders),
             exponents=self.powers,

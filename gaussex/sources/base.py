@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class Source(ABC):
         """Draws as (n / WIDTH, M, WIDTH). Estimators on one block share them, read-only."""
         key = (id(self), dtype, quasi and self.quasi)
         if copy == 0 and key in block.shared:
-            return block.shared[key]
+            return cast(Array, block.shared[key])
         tiles = self._tiles(block, Stream.DRAW + copy, dtype, key[2])
         if copy == 0:
             block.shared[key] = tiles

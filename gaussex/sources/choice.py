@@ -118,10 +118,10 @@ def _circulant(cov: LazyMatrix, most_cells: float) -> Source | None:
         size**2 / (_CELL_WORTH if size <= _QUICK_FACTOR else _CELL_WORTH_LARGE),
     )
     lags = cov.lags
-    return interruptibly(lambda: embed(lags, mask, _steps(lags, mask.shape), most), slow=True)
+    return interruptibly(lambda: embed(lags, mask, axis_steps(lags, mask.shape), most), slow=True)
 
 
-def _steps(lags: Correlation, shape: tuple[int, ...]) -> Array:
+def axis_steps(lags: Correlation, shape: tuple[int, ...]) -> Array:
     """The length of a grid step on each axis, in units that make the kernel about isotropic."""
     ladder = np.geomspace(0.01, max(shape), 200)
     falls = [np.maximum.accumulate(1 - lags(np.outer(ladder, axis))) for axis in np.eye(len(shape))]

@@ -21,7 +21,7 @@ _STRETCHES = 1.1, 1.5, 2, 3, 4, 6, 8, 16  # of the tori that are tried in turn
 _MOST_DISTORTION, _MOST_BESIDE_GAP = 3e-6, 2e-4  # beyond, a larger torus is worth its cost
 
 
-def _fft() -> Foreign:
+def fft_module() -> Foreign:
     from scipy import fft  # slow to import, and only large grids need it
 
     return fft
@@ -38,7 +38,7 @@ class Circulant(Source):
         self.shape, self.torus = mask.shape, eigenvalues.shape
         self.cells = np.ravel_multi_index(np.nonzero(mask), self.torus)
         self.amplitudes = np.sqrt(eigenvalues / eigenvalues.sum())
-        self.correlations = _fft().fftn(self.amplitudes**2).real.copy()
+        self.correlations = fft_module().fftn(self.amplitudes**2).real.copy()
         self.distortion, self.gap = distortion, gap
         self.size = self.rank = len(self.cells)
         self.footprint = eigenvalues.size + self.size
@@ -60,7 +60,7 @@ class Circulant(Source):
         field = noise.view(np.result_type(dtype, np.complex64)).reshape(*self.torus, -1)
         for axis in range(len(self.shape)):
             part = field[tuple(slice(size) for size in self.shape[:axis])]
-            done = _fft().fft(part, axis=axis, overwrite_x=True, workers=1)
+            done = fft_module().fft(part, axis=axis, overwrite_x=True, workers=1)
             if not np.may_share_memory(done, part):
                 part[...] = done
         return noise, self.cells
@@ -119,20 +119,20 @@ def _reach(correlation: Correlation, shape: tuple[int, ...]) -> Array:
     return np.array([np.abs(lags[alive.any(axis=k)]).max() for lags, k in zip(axes, others)])
 
 
-def _flattened(correlation: Correlation, steps: Array, inner: float, outer: float) -> Correlation:
+def flattened(correlation: Correlation, steps: Array, inner: float, outer: float) -> Correlation:
     """Keep a correlation up to the inner radius, and bring it to rest at the outer one.
 
     This is a cut-off embedding in the manner of Gneiting et al. (2006), with a constant left over.
     """
 
-    def flattened(lags: Array) -> Array:
+    def at_rest(lags: Array) -> Array:
         radius = np.maximum(np.linalg.norm(lags * steps, axis=1), inner)
         beyond = np.minimum(radius, outer) - inner
         return correlation(
             lags * ((inner + beyond - beyond**2 / (2 * (outer - inner))) / radius)[:, None]
         )
 
-    return flattened
+    return at_rest
 
 
 def _attempts(
@@ -147,7 +147,7 @@ def _attempts(
         outer = stretch * diameter
         yield (
             np.where(sizes > 1, 2 * outer / steps, 1),
-            _flattened(correlation, steps, diameter, outer),
+            flattened(correlation, steps, diameter, outer),
         )
 
 
@@ -169,9 +169,9 @@ def embed(correlation: Correlation, mask: Array, steps: Array, most: float) -> C
     for sizes, extended in _attempts(correlation, mask.shape, steps):
         if np.prod(sizes, dtype=float) > most:
             continue
-        torus = [_fft().next_fast_len(math.ceil(size), real=True) for size in sizes]
+        torus = [fft_module().next_fast_len(math.ceil(size), real=True) for size in sizes]
         lags = [(np.arange(size) + size // 2) % size - size // 2 for size in torus]
-        eigenvalues = _fft().fftn(tabulate(extended, lags)).real
+        eigenvalues = fft_module().fftn(tabulate(extended, lags)).real
         distortion = 2 * (_NEGLIGIBLE - float(np.minimum(eigenvalues, 0).mean()))
         if distortion <= max(3 * _NEGLIGIBLE, min(_MOST_DISTORTION, _MOST_BESIDE_GAP * gap)):
             return Circulant(mask, np.maximum(eigenvalues, 0), distortion, gap)

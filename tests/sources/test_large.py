@@ -41,7 +41,7 @@ def on_fft(monkeypatch):
     """Make a field on the FFT source, however small its grid."""
 
     def choose(cov, *_):
-        return embed(cov.lags, cov.mask, choice._steps(cov.lags, cov.mask.shape), 1e6)
+        return embed(cov.lags, cov.mask, choice.axis_steps(cov.lags, cov.mask.shape), 1e6)
 
     def make(*arguments):
         with monkeypatch.context() as patch:

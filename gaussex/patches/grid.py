@@ -1,0 +1,228 @@
+"""Patches on a grid, a masked grid, or the nested lattices of a box."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussex.core.block import Block
+from gaussex.core.buffers import aligned_empty
+from gaussex.core.lanes import WIDTH
+from gaussex.core.patch import Draws, Picks, patch_weights
+from gaussex.domains.sites import Sites
+from gaussex.estimators.base import working_type
+from gaussex.inputs.errors import TooLarge
+from gaussex.inputs.machine import memory
+from gaussex.inputs.types import Array, DType
+from gaussex.kernels.covariance import Covariance
+from gaussex.patches.dependence import box_lags
+from gaussex.patches.plan import Geometry, PatchEstimator, Target, spread_uniforms, tilt_cost_of
+from gaussex.patches.stencil import Footprint, LimitTable, classes, leaves_of
+from gaussex.patches.torus import Embedding, PatchSource, fit_torus, plain_draws
+from gaussex.problems.event import cast_limits
+from gaussex.problems.gaussian import source_on
+from gaussex.problems.marginals import Marginals
+from gaussex.sources.base import Source
+from gaussex.sources.choice import axis_steps
+from gaussex.sources.fft import BYTES_PER_CELL, Correlation
+
+# On lattices off a line, small clusters would have large weights, unless the weights are wider.
+_SMOOTH_UNDERSHOOT, _ROUGH_UNDERSHOOT = 5.3, 6.5
+_ROUGH_APART = 7.5  # most of a rough field's variance comes from its finest scale
+_EDGE_BOOST = 2.0  # how many more picks a cell on a face gets, where clusters are many cells wide
+_APART = 10.0  # level² (1 - r) between tilts on one draw: closer ones cost as much, and tell less
+_DISTORTION_SHARE = 0.5  # of the tolerance for what a patch leaves out, added for its draws
+_MOST_PATCH, _MOST_TORUS = 1.5e6, 6e6  # cells: beyond, the first round alone takes many seconds
+_SMALL_PATCH, _WASTEFUL_TORUS = 1000, 64  # such a patch is factored, if its torus is so much larger
+_MOST_FACTORED = 4000  # points of a patch with no torus and no low rank
+
+
+class Cells(NamedTuple):
+    """A stationary kernel on the cells of a box, and those of them that are in the domain."""
+
+    kernel: Covariance
+    shape: Array  # with no axis of one cell
+    basis: Array  # (axes, d): a step along each
+    mask: Array | None
+    lattices: int = 1
+    averaged: bool = False  # whether a lattice stands for all its shifts
+    thinning: int = 1  # on a fine lattice, the smooth weights need only every so many rows
+
+    def correlation(self, lags: Array) -> Array:
+        return self.kernel.at_lags(lags @ self.basis) / self.kernel.diagonal(0 * self.basis[:1])[0]
+
+
+class _Factored(PatchSource):
+    """Each patch on its own, from a source for its points."""
+
+    def __init__(self, source: Source, footprint: Footprint) -> None:
+        self.source, self.name, self.inside = source, source.name, footprint.inside.ravel()
+        self.group, self.tilts = (1,) * (footprint.starts.shape[1] - 1) + (WIDTH,), 2 * WIDTH
+        self.cost, self.footprint = (
+            WIDTH * source.cost,
+            WIDTH * (source.footprint + len(self.inside)),
+        )
+
+    def offsets(self, groups: Array) -> Array:
+        return np.arange(len(groups))
+
+    def _draw(self, block: Block, dtype: DType) -> Draws:
+        rows = aligned_empty((block.n, len(self.inside)), dtype)
+        rows[:] = 0
+        rows[:, self.inside] = self.source.draw(block, dtype)
+        return plain_draws(rows)
+
+
+class GridGeometry(Geometry):
+    def __init__(self, cells: Cells, stride: int | Array = 1) -> None:
+        """Far dependence is looked for at every so many cells."""
+        self.cells, self.steps = cells, axis_steps(cells.correlation, tuple(cells.shape))
+        self.dimension = len(cells.shape)
+        self.size = float(cells.shape.prod(dtype=float) if cells.mask is None else cells.mask.sum())
+        horizon = cells.kernel.horizon / np.linalg.norm(cells.basis, axis=1)
+        lags = box_lags(
+            lambda lags: cells.correlation(lags * stride), np.ceil(cells.shape / stride),
+            self.steps * stride, cells.kernel.one_scale, horizon / stride,
+        )  # fmt: skip
+        self.lags = lags._replace(count=lags.count * np.prod(stride))
+
+    def _embedding(self, radius: float) -> Embedding:
+        reach = np.minimum(np.floor(radius / self.steps), self.cells.shape - 1)
+        span = np.minimum(2 * reach, self.cells.shape - 1)
+        return Embedding(
+            self.cells.correlation, self.steps, self.cells.kernel.one_scale, radius, reach, span
+        )
+
+    def patch_size(self, radius: float) -> float:
+        ball = (
+            np.prod(2 * radius / self.steps + 1) * [1, math.pi / 4, math.pi / 6][self.dimension - 1]
+        )
+        return float(min(ball, np.prod(2 * self._embedding(radius).reach + 1)))
+
+    def source_for(
+        self, target: Target, factored: bool = True
+    ) -> tuple[PatchSource, Footprint] | None:
+        embedding, size = self._embedding(target.outer), self.patch_size(target.outer)
+        if size > _MOST_PATCH:
+            return None
+        small = factored and size <= _SMALL_PATCH
+        most = min(
+            max(_WASTEFUL_TORUS * size, 2**15) if small else _MOST_TORUS, memory() / BYTES_PER_CELL
+        )
+        apart = decorrelation(
+            self.cells.correlation,
+            self.cells.shape,
+            target.marginals.sharpness,
+            _ROUGH_APART if self.cells.averaged else _APART,
+        )
+        allowed = _DISTORTION_SHARE * target.tolerance / target.theta
+        if torus := fit_torus(embedding, apart, target.dependence.excess, allowed, most):
+            return torus, Footprint(embedding, torus.group, self.cells.thinning)
+        if not factored:
+            return None
+        footprint = Footprint(
+            embedding, (1,) * (self.dimension - 1) + (WIDTH,), self.cells.thinning
+        )
+        points = Sites(footprint.lags @ self.cells.basis)
+        try:
+            source = source_on(self.cells.kernel, points, _MOST_FACTORED, 0)
+        except TooLarge:
+            return None
+        return (
+            None
+            if source.repair or source.distortion > 1e-9
+            else (_Factored(source, footprint), footprint)
+        )
+
+    def table(self, marginals: Marginals, reach: Array, dtype: DType) -> LimitTable:
+        cells, step = self.cells, 2 ** (self.cells.lattices - 1)
+        shape, repeats = cells.shape, np.ones(())
+        even = cells.mask is None and marginals.limits.shape[1] == 1
+        if even:
+            # The inner cells have one law, so one of each class stands for them all.
+            inner = np.maximum(shape - 2 * reach.astype(int), 0) // step
+            shape = shape - np.maximum(inner - 1, 0) * step
+            for size, edge, count in zip(shape, reach.astype(int), np.maximum(inner, 1)):
+                on_axis = np.ones(size)
+                on_axis[edge : edge + step] = count
+                repeats = np.multiply.outer(repeats, on_axis)
+        # Clusters at an edge are smaller, so its points have larger weights, and get more picks.
+        widths = decorrelation(cells.correlation, cells.shape, marginals.sharpness, 1.0)
+        edges = [
+            np.minimum(np.arange(n), np.arange(n)[::-1]) / width for n, width in zip(shape, widths)
+        ]
+        boosts = [
+            1 + _EDGE_BOOST * (1 - 1 / width) * np.exp(-edge) for edge, width in zip(edges, widths)
+        ]
+        limits = np.full((len(marginals.signs), *shape), np.inf, dtype)
+        log_tails = np.full(limits.shape, -np.inf)
+        used = slice(None) if cells.mask is None else cells.mask.ravel()
+        limits.reshape(len(limits), -1)[:, used] = cast_limits(marginals.limits, dtype)
+        log_tails.reshape(len(limits), -1)[:, used] = marginals.log_tails
+        return LimitTable(
+            limits, log_tails, repeats, functools.reduce(np.multiply.outer, boosts), reach, even
+        )
+
+    def estimators(
+        self, targets: Sequence[Target], precision: float
+    ) -> list[PatchEstimator] | None:
+        widest = max(targets, key=lambda target: target.outer)
+        if (found := self.source_for(widest)) is None:
+            return None
+        return [GridPatches(self, target, *found, precision) for target in targets]
+
+
+def decorrelation(correlation: Correlation, shape: Array, level: float, fall: float) -> Array:
+    """The cells on each axis at which level² (1 - r) reaches a value."""
+    ladder = np.geomspace(1, shape.max(), 120)
+    falls = [
+        np.maximum.accumulate(1 - correlation(np.outer(ladder, axis)))
+        for axis in np.eye(len(shape))
+    ]
+    return np.array([np.interp(fall / level**2, each, ladder) for each in falls])
+
+
+class GridPatches(PatchEstimator):
+    def __init__(
+        self,
+        geometry: GridGeometry,
+        target: Target,
+        source: PatchSource,
+        footprint: Footprint,
+        precision: float,
+    ) -> None:
+        cells, marginals = geometry.cells, target.marginals
+        if cells.lattices > 1 and geometry.dimension > 2 - cells.averaged:
+            self.undershoot = _ROUGH_UNDERSHOOT if cells.averaged else _SMOOTH_UNDERSHOOT
+        dtype = working_type(marginals, None, precision)
+        inside = footprint.distance[footprint.inside] <= target.outer
+        super().__init__(
+            target, dtype, cells.lattices, source.name, geometry.size, int(inside.sum())
+        )
+        self.source: PatchSource = source
+        self.gain = WIDTH / source.tilts / footprint.thinned
+        self.step, self.tilts = 2 ** (cells.lattices - 1), source.tilts
+        self.table = geometry.table(marginals, np.abs(footprint.lags).max(axis=0), dtype)
+        self.stencil = footprint.stencil(source, self.table, self.step, dtype)
+        self.tree = classes(geometry.dimension, cells.lattices, cells.averaged)
+        self.share = min(self.table.share(footprint.lags[inside], marginals.level), 1)
+        if target.outer >= np.linalg.norm((cells.shape - 1) * geometry.steps):
+            self.share = 1
+        self.distortion = source.distortion(target.dependence.excess, target.outer)
+        tilt_cost = tilt_cost_of(self.stencil, self.tree, len(marginals.signs), target)
+        self.cost = (source.cost + self.tilts * tilt_cost) / WIDTH
+        self.footprint = source.footprint // WIDTH + 1
+
+    def weights(self, block: Block) -> Array:
+        spots, log_v = spread_uniforms(block, self.tilts)
+        sides, cells, chances = self.table.pick(spots)
+        gains = self.gain / chances
+        picks = Picks(self.table.places(cells), sides, leaves_of(-cells, self.step), gains, log_v)
+        weights = np.zeros((2, len(self.tree.starts) - 1, block.n))
+        draws = self.source.draws(block, self.dtype)
+        patch_weights(
+            draws, self.stencil, self.table.limits, self.tree, picks, self.scales, weights
+        )
+        return weights

@@ -1,0 +1,221 @@
+"""Whether patches serve an event, and its answer if they do."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import special
+
+from gaussex.continuum.profile import FieldProfile
+from gaussex.domains.box import BoxRegion
+from gaussex.inputs.arrays import cropped
+from gaussex.patches.box import box_lattices, wanted_cells
+from gaussex.patches.clusters import MOST_CROWDING, ClusterEstimation
+from gaussex.patches.dependence import FULL_EFFECT, Dependence, pair_excess
+from gaussex.patches.grid import Cells, GridGeometry
+from gaussex.patches.plan import Geometry, Target
+from gaussex.patches.scattered import PointGeometry
+from gaussex.problems.event import Event
+from gaussex.problems.gaussian import ContinuousGaussian
+from gaussex.problems.laws import Normal
+from gaussex.problems.marginals import TOO_FAR, Marginals
+from gaussex.problems.stationary import StationaryGaussian
+from gaussex.problems.tails import log_slope
+from gaussex.results.diagnostics import Diagnostics
+from gaussex.runner.run import Run
+from gaussex.solvers.answer import Answer, allowance
+from gaussex.solvers.extrapolation import Extrapolation
+
+_FEWEST_CELLS = 3000  # of a continuous domain's finest lattice: with fewer, whole draws are quick
+_LOWEST_LEVEL = 2.0  # below it, clusters are not local
+_MOST_SHARE = 0.4  # of the domain in a patch: with more, whole draws cost no more and have no bias
+_DEAR_ROUGH = 2e4  # cells of a rough field, from which a patch is quicker even if it holds them all
+_BIAS_SHARE, _LATTICE_BIAS_SHARE = 0.12, 0.12  # of the tolerance, for the points outside a patch
+_USUAL_EFFECT = 0.25  # of the points just outside a patch, where clusters are large
+_MOST_BIAS = 0.05  # in log λ, however little that shows in w: the bound is a first-order one
+_FEWEST_SURE = 7.0  # clusters at which w counts as 1, unless the tolerance asks for more
+_ATTEMPTS = 4  # each with a larger patch or a finer lattice
+_TOO_BIASED = 0.5  # of the tolerance: more systematic error than this is worth another attempt
+
+
+@dataclass
+class _Job:
+    """One event, and what earlier attempts have shown of it."""
+
+    event: Event
+    raised: bool = False  # whether its level was raised, since w is all but 1 even so
+    correction: float = 1.0  # the measured θ over the guessed one
+    tightening: float = 1.0
+    refinement: float = 1.0
+    answer: Answer | None = None
+
+
+class _View(NamedTuple):
+    """An event on a geometry."""
+
+    geometry: Geometry
+    marginals: Marginals
+    extrapolation: Extrapolation | None = None
+
+    @property
+    def rough(self) -> bool:
+        return self.extrapolation is not None and self.extrapolation.smoothness <= 1
+
+    @property
+    def log_union(self) -> float:
+        return self.marginals.log_union + math.log(
+            self.geometry.size / self.marginals.limits.shape[1]
+        )
+
+
+def _geometry(gaussian: StationaryGaussian) -> Geometry:
+    if "geometry" not in gaussian.cache:
+        layout = gaussian.layout
+        if layout.spacing is None:
+            geometry: Geometry = PointGeometry(gaussian.kernel, layout.sites.points)
+        else:
+            mask = None if layout.mask is None else cropped(layout.mask)
+            shape = np.array(layout.shape if mask is None else mask.shape)
+            geometry = GridGeometry(
+                Cells(gaussian.kernel, shape[shape > 1], np.diag(layout.spacing)[shape > 1], mask)
+            )
+        gaussian.cache["geometry"] = geometry
+    return cast(Geometry, gaussian.cache["geometry"])
+
+
+def _view(job: _Job, run: Run) -> _View | None:
+    """On a continuous domain, a low level is raised first, as it would set too coarse a lattice."""
+    gaussian = job.event.gaussian
+    if isinstance(gaussian, StationaryGaussian):
+        return _View(_geometry(gaussian), job.event.distinct_marginals())
+    profile = FieldProfile(job.event)
+    if profile.settled:
+        return None
+    cells = wanted_cells(profile, run.rtol / _slope(profile.log_clusters)) * job.refinement
+    if profile.domain.size(cells) <= _FEWEST_CELLS:
+        return None
+    lattices = box_lattices(profile, cells, run.rtol)
+    return lattices and _View(*lattices)
+
+
+def _slope(log_clusters: float) -> float:
+    """How much of an error in log λ shows in log w, allowing for a guess that is twice too high."""
+    return max(float(log_slope(log_clusters - math.log(2))), 0.01)
+
+
+def _target(job: _Job, view: _View, run: Run) -> Target:
+    geometry, marginals = view.geometry, view.marginals
+    excess = pair_excess(max(marginals.level, _LOWEST_LEVEL), len(marginals.signs))
+    dependence = Dependence(geometry.lags_for(marginals), excess)
+    # A given point's cluster is larger than the typical one, by up to about the dimension plus 1.
+    size = dependence.cluster_size
+    spread = geometry.dimension ** (2 if view.rough else 1) * (2 if view.rough else 1)
+    theta = min((1 + spread * (1 - size**-0.5)) / size * job.correction, 1)
+    share = _BIAS_SHARE if view.extrapolation is None else _LATTICE_BIAS_SHARE
+    tolerance = min(share * run.precision / _slope(view.log_union + math.log(theta)), _MOST_BIAS)
+    return Target(
+        marginals,
+        view.log_union,
+        dependence,
+        theta,
+        tolerance / job.tightening,
+        max(min(2 * theta, FULL_EFFECT), _USUAL_EFFECT),
+    )
+
+
+def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
+    """At the event's level, or at a higher one if w is all but 1 there: it is no less at its own."""
+    log_sure = math.log(max(_FEWEST_SURE, math.log(10 / run.precision)))
+    for _ in range(_ATTEMPTS + 2):
+        view = _view(job, run)
+        if (
+            view is None
+            or not view.marginals.log_marginal > TOO_FAR
+            or view.marginals.level == -math.inf
+        ):
+            return None
+        marginals, target = view.marginals, _target(job, view, run)
+        log_clusters = target.log_union + math.log(target.theta)
+        if marginals.level >= _LOWEST_LEVEL and log_clusters < log_sure + 0.4:
+            break
+        log_tail = float(marginals.log_tails.max()) + log_sure - log_clusters
+        level = max(-float(special.ndtri_exp(min(log_tail, -1))), _LOWEST_LEVEL + 1e-6)
+        job.event, job.raised = (
+            job.event.lowered((marginals.level - level) * marginals.sd[marginals.likeliest[1]]),
+            True,
+        )
+    else:
+        return None
+    share = view.geometry.patch_size(target.outer) / view.geometry.size
+    dear = view.rough and view.geometry.size > _DEAR_ROUGH
+    if (share > _MOST_SHARE and not dear) or min(share, 1) * math.exp(log_clusters) > MOST_CROWDING:
+        return None
+    return None if job.raised and log_clusters < log_sure - 0.4 else (view, target)
+
+
+def _at_least(answer: Answer, diagnostics: Diagnostics) -> Answer:
+    """Between an answer for a higher level, and 1."""
+    half = float(answer.span()[0]) / 2
+    biases = {"patch": -half}
+    return replace(
+        answer,
+        value=half,
+        bias=0.0,
+        bias_bound=-half,
+        diagnostics=replace(diagnostics, biases=biases, lattice=None),
+    )
+
+
+def _attempt(jobs: Sequence[_Job], run: Run, last: bool) -> list[_Job]:
+    """Run the jobs, which have one geometry, on shared draws. Returns those to try again."""
+    plans = [(job, *plan) for job in jobs if (plan := _plan(job, run))]
+    estimators = plans and plans[0][1].geometry.estimators(
+        [plan[2] for plan in plans], run.precision
+    )
+    if not estimators:
+        return []
+    estimations = [
+        ClusterEstimation(estimator, run, view.extrapolation, may_refine=not last and run.n is None)
+        for estimator, (_, view, _) in zip(estimators, plans)
+    ]
+    again, allowed = [], allowance(run.precision)
+    for (job, view, target), estimation, tally in zip(
+        plans, estimations, run.until(estimations)[0]
+    ):
+        answer = estimation.answer(tally)
+        job.answer = _at_least(answer, answer.diagnostics) if job.raised else answer
+        capped = run.max_n is not None and 2 * answer.n > run.max_n
+        if job.answer.meets(run) or job.answer.systematic() < _TOO_BIASED * allowed or capped:
+            continue
+        patch, theta = answer.diagnostics.biases["patch"], estimation.theta(tally)
+        job.correction *= theta / target.theta
+        if job.raised:  # start again from below
+            job.event = job.event.lowered(view.marginals.sd.max() / view.marginals.level)
+        elif patch > answer.systematic() / 2 or view.extrapolation is None:
+            job.tightening *= max(2 * target.theta / theta, 1)
+        else:
+            excess = answer.systematic() / (_TOO_BIASED * allowed)
+            job.refinement *= min(max(excess ** (1 / view.extrapolation.powers[-1]), 1.2), 2)
+        again.append(job)
+    return again
+
+
+def may_use_patches(event: Event) -> bool:
+    gaussian = event.gaussian
+    if not isinstance(event.law, Normal):
+        return False
+    if isinstance(gaussian, ContinuousGaussian):
+        return gaussian.kernel.stationary and isinstance(gaussian.domain, BoxRegion)
+    return isinstance(gaussian, StationaryGaussian)
+
+
+def patch_answers(events: Sequence[Event], run: Run) -> list[Answer | None]:
+    """For events of one model: on a continuous domain, only one. None where patches do not serve."""
+    pending = jobs = [_Job(event) for event in events]
+    for attempt in range(1, _ATTEMPTS + 1):
+        if pending := _attempt(pending, run, attempt == _ATTEMPTS):
+            continue
+        break
+    return [job.answer for job in jobs]
