@@ -5,8 +5,10 @@ if __name__ == "coverage":  # Numba looks for the package of that name, and find
 
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import families
+import large_families
 import numpy as np
 import questions
 import trials
@@ -51,18 +53,55 @@ def statistics(options):
     table(trials.NON_GAUSSIAN, options.seeds)
 
 
-def random(options):
-    """Random models, each asked one of five questions. --first moves on to new ones."""
-    row("family", "models", "95% holds", "outside 99.99%", "not converged", "median s", header=True)
+def random_table(judges, options):
+    row(
+        "family",
+        "models",
+        "95% holds",
+        "outside 99.99%",
+        "not converged",
+        "median s",
+        "by patches",
+        header=True,
+    )
     seeds = range(options.first, options.first + options.models)
     with ProcessPoolExecutor(2) as pool:
-        for name, family in families.ALL.items():
-            verdicts = np.array(list(pool.map(questions.judge, [family] * len(seeds), seeds)))
-            holds, outside, converged, seconds = verdicts.T
-            missed = int((1 - converged).sum())
-            row(name, len(seeds), f"{holds.mean():.1%}", outside.sum(), missed, np.median(seconds))
+        for name, judge in judges.items():
+            if options.family in name:
+                holds, outside, converged, seconds, patches = np.array(
+                    list(pool.map(judge, seeds))
+                ).T
+                counts = outside.sum(), int((1 - converged).sum())
+                row(
+                    name,
+                    len(seeds),
+                    f"{holds.mean():.1%}",
+                    *counts,
+                    np.median(seconds),
+                    int(patches.sum()),
+                )
+
+
+def judges_of(module, asked=questions.ALL):
+    return {
+        name: partial(questions.judge, family, questions=asked)
+        for name, family in module.ALL.items()
+    }
+
+
+def random(options):
+    """Random models, each asked one of five questions. --first moves on to new ones."""
+    random_table(judges_of(families), options)
+
+
+def patches(options):
+    """Large random fields, from w = 1e-12 to 0.99."""
+    whole = partial(questions.compare, large_families.against_whole_draws)
+    random_table(
+        judges_of(large_families, questions.FOR_LARGE) | {"against whole draws": whole}, options
+    )
 
 
 if __name__ == "__main__":
-    parts = [random, finite, continuous, thresholds, statistics]
-    start(__doc__, parts, seeds=1000, models=120, first=0)
+    parts = [random, patches, finite, continuous, thresholds, statistics]
+    start(__doc__, parts, seeds=1000, models=120, first=0, family="")

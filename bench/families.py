@@ -21,9 +21,10 @@ class Known(NamedTuple):
     span: tuple[float, float]  # of levels that are worth asking about
     alternative: str = "greater"
     heavy: bool = False  # whether the tail falls as a power
+    near_low: bool = False  # whether to favour the low levels, at which clusters are many
 
 
-def _log_uniform(rng, low, high, size=None):
+def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
@@ -36,16 +37,16 @@ def _span(mean, sd, low=0.5, high=8):
 
 
 def _random_factor(rng, most):
-    size = int(_log_uniform(rng, 2, most))
+    size = int(log_uniform(rng, 2, most))
     groups = rng.integers(min(rng.choice([1, 2, 3, size]), size), size=size)
     if rng.random() < 0.6:
         groups = np.sort(groups)
-    loadings = rng.choice([-1, 1, 1], size) * (1 - _log_uniform(rng, 0.01, 1, size))
+    loadings = rng.choice([-1, 1, 1], size) * (1 - log_uniform(rng, 0.01, 1, size))
     sd = np.exp(rng.choice([0, 0.05, 0.3, 1]) * rng.standard_normal(size))
     mean = rng.choice([0, 0.3, 2]) * sd.max() * rng.standard_normal(size)
     ramp = rng.choice([0, 0, 1]) * np.linspace(0, 1, size)
     by = groups if rng.random() < 0.5 else np.arange(size)
-    unit = _log_uniform(rng, 1e-3, 1e3)
+    unit = log_uniform(rng, 1e-3, 1e3)
     return OneFactor(loadings[groups], unit * sd[by], unit * (mean[by] + ramp))
 
 
@@ -77,8 +78,8 @@ def _cosine_below(angle, level):
 def warp(rng):
     """cos(φ(s) - φ(t)) for a monotone φ with fast stretches: the cosine process on φ's range."""
     count = rng.integers(1, 4)
-    centres, widths = rng.random(count), _log_uniform(rng, 3e-4, 0.3, count)
-    heights, slope = _log_uniform(rng, 0.02, 2, count), _log_uniform(rng, 0.01, 3)
+    centres, widths = rng.random(count), log_uniform(rng, 3e-4, 0.3, count)
+    heights, slope = log_uniform(rng, 0.02, 2, count), log_uniform(rng, 0.01, 3)
 
     def phi(t):
         return slope * t + np.tanh((t[:, None] - centres) / widths) @ heights
@@ -110,7 +111,7 @@ def rank_two_log_w(angles, limits):
 
 def _random_shape(rng):
     """A function on [0, 1] that is at most 0, and the places where it changes fast."""
-    centre, width, height = rng.random(), _log_uniform(rng, 1e-3, 1), _log_uniform(rng, 0.05, 3)
+    centre, width, height = rng.random(), log_uniform(rng, 1e-3, 1), log_uniform(rng, 0.05, 3)
     shapes = [
         lambda t: -height * np.abs(t - centre) / width,
         lambda t: height * np.expm1(-(((t - centre) / width) ** 2)),
@@ -125,7 +126,7 @@ def _random_shape(rng):
 
 def rank_two(rng):
     """A wave whose mean and sd have kinks, bumps, jumps, cusps and ripples."""
-    frequency, (mean, near) = _log_uniform(rng, 0.1, 20), _random_shape(rng)
+    frequency, (mean, near) = log_uniform(rng, 0.1, 20), _random_shape(rng)
     shape, more = _random_shape(rng)
     strength = rng.choice([0, 0, 0.3])
 
@@ -139,7 +140,7 @@ def rank_two(rng):
 
 def constant_and_cosine(rng):
     """A long scale with a short, faint one on top, from a kernel that hides both."""
-    share, frequency = _log_uniform(rng, 1e-5, 0.9), _log_uniform(rng, 0.5, 1000)
+    share, frequency = log_uniform(rng, 1e-5, 0.9), log_uniform(rng, 0.5, 1000)
     common, wave = np.sqrt(1 - share), np.sqrt(share)
 
     def log_w(level):
@@ -163,7 +164,7 @@ def _drifting_log_w(level, drift, time=1.0):
 
 def brownian_with_drift(rng):
     """Trends from faint to steep, rising or falling."""
-    drift = _log_uniform(rng, 0.1, 300) * rng.choice([-1, 1, 1])
+    drift = log_uniform(rng, 0.1, 300) * rng.choice([-1, 1, 1])
     field = gx.GaussianField(gx.kernels.Brownian(), UNIT, lambda t: drift * t[:, 0])
     span = (max(drift - 0.5, 0.5), drift + 7) if drift > -2 else (-0.4 / drift, -10 / drift)
     return Known(field, lambda b: _drifting_log_w(b, drift), span)
@@ -171,8 +172,8 @@ def brownian_with_drift(rng):
 
 def brownian_clock(rng):
     """Brownian motion on a clock that has a fast stretch, as a bare callable."""
-    centre, width = rng.random(), _log_uniform(rng, 1e-3, 0.3)
-    height, drift = _log_uniform(rng, 0.03, 3), rng.choice([0, -1, 1]) * rng.random()
+    centre, width = rng.random(), log_uniform(rng, 1e-3, 0.3)
+    height, drift = log_uniform(rng, 0.03, 3), rng.choice([0, -1, 1]) * rng.random()
 
     def clock(t):
         return t + height * (np.tanh((t - centre) / width) + np.tanh(centre / width))
@@ -187,8 +188,8 @@ def brownian_clock(rng):
 
 def loners(rng):
     """A great crowd of near twins, and a few independent points that picks could overlook."""
-    crowd, few = int(_log_uniform(rng, 100, 5000)), rng.integers(1, 6)
-    angle, means = _log_uniform(rng, 0.01, 3), rng.normal(0, 0.3, few)
+    crowd, few = int(log_uniform(rng, 100, 5000)), rng.integers(1, 6)
+    angle, means = log_uniform(rng, 0.01, 3), rng.normal(0, 0.3, few)
     rows = np.zeros((crowd + few, 2 + few))
     rows[:crowd, 0], rows[:crowd, 1] = (f(np.linspace(0, angle, crowd)) for f in (np.cos, np.sin))
     rows[crowd:, 2:], order = np.eye(few), rng.permutation(crowd + few)
@@ -204,7 +205,7 @@ def loners(rng):
 
 def few_df(rng):
     """Independent t statistics, or one shared scale, with tails that barely have a variance."""
-    df, size = rng.choice([3, 4, 6]), int(_log_uniform(rng, 1, 40))
+    df, size = rng.choice([3, 4, 6]), int(log_uniform(rng, 1, 40))
     if rng.random() < 0.4:
         field = gx.TField(np.kron(np.eye(size), np.ones((2, 2))), df)
         return Known(
@@ -223,7 +224,7 @@ def few_df(rng):
 
 def plane_wave(rng):
     """A wave across a disc, triangle or rectangle, perhaps under a tent-shaped mean."""
-    size, turn = _log_uniform(rng, 0.2, 3), rng.uniform(0, np.pi)
+    size, turn = log_uniform(rng, 0.2, 3), rng.uniform(0, np.pi)
     direction, corners = np.array([np.cos(turn), np.sin(turn)]), size * rng.random((3, 2))
     domain, ends = [
         (gx.Ball([0, 0], size / 2), np.array([-size, size]) / 2),
@@ -232,7 +233,7 @@ def plane_wave(rng):
     ][rng.integers(3)]
     peak, slope = (
         rng.uniform(ends.min(), ends.max()),
-        rng.choice([0, 1]) * _log_uniform(rng, 0.1, 2),
+        rng.choice([0, 1]) * log_uniform(rng, 0.1, 2),
     )
     t = np.sort(np.r_[np.linspace(ends.min(), ends.max(), 4001), peak])
     field = gx.GaussianField(

@@ -3,18 +3,18 @@
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import cases
 import numpy as np
 from measure import over_seeds, row, start, timed
+from release import peak_megabytes
 from scipy import special
 
 import gaussex as gx
 
 
 def cube(options):
-    """CUBE, 216,000 points, at level 4.9, with the FFT source for both methods."""
+    """CUBE, 216,000 points, at level 4.9, by patches and by crude sampling on whole draws."""
     case = cases.known("CUBE", 4.9)
     gx.exceedance(cases.model("CUBE"), case.level, n=32)
     seconds, error = over_seeds(
@@ -42,21 +42,12 @@ def cube(options):
 
 def builder(kind, size):
     """A function that makes the model. A factor's entries are the user's input, made beforehand."""
-    if kind == "grid":
-        shape = (round(size**0.5),) * 2
-        return lambda: gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(3), gx.Grid(shape))
     if kind == "smooth factor":  # 50 bumps on a line: more rows sample the same curve more finely
         a = np.exp(-(np.subtract.outer(np.linspace(0, 49, size), np.arange(50)) ** 2))
     else:
         a = np.random.default_rng(0).standard_normal((size, 50))
     a /= np.linalg.norm(a, axis=1, keepdims=True)
     return partial(gx.GaussianVector.from_factor, a)
-
-
-def peak():
-    """The most memory that this process has held, in MB. Linux only."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e3
 
 
 def one_size(kind, size):
@@ -69,11 +60,11 @@ def one_size(kind, size):
         for seed in range(3 if size < 10**6 else 1)
     ]
     seconds, p = np.mean([seconds for seconds, _ in runs]), runs[0][1]
-    print(p.value, seconds, peak())
+    print(p.value, seconds, peak_megabytes())
 
 
 def growth(options):
-    """Whole calls at the default tolerance: a square grid with FWHM 3, and factors of rank 50."""
+    """Whole calls at the default tolerance: factors of rank 50."""
     row(
         "model",
         "points",
@@ -84,7 +75,7 @@ def growth(options):
         "× last",
         header=True,
     )
-    for kind in ("grid", "smooth factor", "random factor"):
+    for kind in ("smooth factor", "random factor"):
         last = None
         for size in (10**4, 10**5, 10**6):
             output = subprocess.check_output([sys.executable, __file__, "one", kind, str(size)])

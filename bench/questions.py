@@ -17,10 +17,12 @@ class Verdict(NamedTuple):
     outside: float  # at 99.99%
     converged: bool
     seconds: float
+    patches: bool
 
 
 def _level(known, rng, size=None):
-    return rng.uniform(*known.span, size)
+    low, high = known.span
+    return low + (high - low) * rng.random(size) ** (1 + known.near_low)
 
 
 def exceedance(known, rng, options):
@@ -64,7 +66,36 @@ def expectation(known, rng, options):
 
 
 ALL = [exceedance, tail_curve, adjusted_pvalues, threshold, expectation]
+FOR_LARGE = [exceedance, threshold, exceedance, tail_curve, exceedance, threshold, adjusted_pvalues]
 TRUTH_ERROR = 2e-5  # of the quadratures
+
+
+def compare(family, seed):
+    """For a family whose `log_w` is an estimate itself: do the two answers agree?"""
+    rng = np.random.default_rng([seed, *family.__name__.encode()])
+    known = family(rng)
+    level = _level(known, rng)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gx.AccuracyWarning)
+        begun = time.perf_counter()
+        answer = gx.exceedance(
+            known.model, level, alternative=known.alternative, rng=seed, workers=1
+        )
+        seconds, truth = time.perf_counter() - begun, known.log_w(level)
+
+    def holds(confidence):
+        reaches = [np.ptp(each.confidence_interval(confidence)) / 2 for each in (answer, truth)]
+        return float(
+            abs(answer.value - truth.value) <= np.hypot(*reaches) + TRUTH_ERROR * truth.value
+        )
+
+    return Verdict(
+        holds(0.95),
+        1 - holds(0.9999),
+        answer.converged,
+        seconds,
+        answer.diagnostics.method == "patch",
+    )
 
 
 def judge(family, seed, questions=ALL):
@@ -83,4 +114,10 @@ def judge(family, seed, questions=ALL):
         margin = TRUTH_ERROR * np.abs(truth)
         return float(np.mean((low - margin <= truth) & (truth <= high + margin)))
 
-    return Verdict(holds(0.95), 1 - holds(0.9999), answer.converged, seconds)
+    return Verdict(
+        holds(0.95),
+        1 - holds(0.9999),
+        answer.converged,
+        seconds,
+        answer.diagnostics.method == "patch",
+    )

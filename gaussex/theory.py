@@ -13,7 +13,7 @@ from gaussex.inputs.arrays import as_number
 from gaussex.inputs.types import Alternative, PerPoint, ProgressLike, Seed, Workers
 from gaussex.models.model import ModelLike
 from gaussex.models.vector import as_model, event_of
-from gaussex.problems.event import Event, Problem
+from gaussex.problems.event import Event
 from gaussex.problems.gaussian import FiniteGaussian
 from gaussex.problems.marginals import Marginals
 from gaussex.runner.run import Run
@@ -35,10 +35,10 @@ class _Replications(NamedTuple):
     group_size: int
 
 
-def _finite(event: Event) -> Problem:
+def _finite(event: Event) -> Event:
     if not isinstance(event.gaussian, FiniteGaussian):
         raise ValueError("model must have finitely many points for this; use Points or a Grid")
-    return event.problem()
+    return event
 
 
 def marginal_bound(
@@ -64,7 +64,7 @@ def marginal_bound(
     """
     event = event_of(model, level, alternative)
     marginals: Marginals = (
-        event.problem()
+        event.distinct_marginals()
         if isinstance(event.gaussian, FiniteGaussian)
         else FieldProfile(event).marginals
     )
@@ -92,7 +92,7 @@ def union_bound(
     >>> round(gx.theory.union_bound(np.eye(10), 3), 4)
     0.0135
     """
-    log_bound = min(_finite(event_of(model, level, alternative)).log_union, 0.0)
+    log_bound = min(_finite(event_of(model, level, alternative)).log_union(), 0.0)
     return log_bound if log else math.exp(log_bound)
 
 
@@ -132,7 +132,7 @@ def replications(
     (64000, 8448)
     """
     rtol, delta = as_number(rtol, "rtol", 1e-100, 1), 1 - as_number(confidence, "confidence", 0, 1)
-    problem = _finite(event_of(model, level, alternative))
+    problem = _finite(event_of(model, level, alternative)).problem()
     require_workable(problem)
     need = math.exp(2 * (problem.log_union - problem.log_marginal)) / rtol**2 * (1 - 1e-12)
     groups, size = 1, math.ceil(4 * need)

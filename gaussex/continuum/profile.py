@@ -18,7 +18,7 @@ _FRACTIONS = 0.5 ** np.arange(40, -1, -1)  # of the way along a ray, each twice 
 _PROBES = 8  # of those, from which rays go out. The audit covers what they miss.
 _LEAST_NU = 0.01  # anything rougher is white noise
 _SNAP = 0.06  # a measured ν so near a half-integer, relatively, is taken for it
-_LEAST_LEVEL = 1.5  # below this, excursions grow no wider
+LEAST_LEVEL = 1.5  # below this, excursions grow no wider
 _WORST_RAY = 3  # the spacing serves the average ray, and the worst to within this factor
 # The steepest slope and bend of the log tail over a domain that may set the spacing, and how much
 # a bend counts beside the field's own change.
@@ -193,7 +193,7 @@ class _Ray:
         side = int(marginals.log_tails[:, 0].argmax())
         level = np.clip(marginals.limits[side, :1], -1e100, 1e100)
         self.level = max(
-            float(marginals.law.sharpness(level, marginals.signs[side])[0]), _LEAST_LEVEL
+            float(marginals.law.sharpness(level, marginals.signs[side])[0]), LEAST_LEVEL
         )
         tails = marginals.log_tails[side]
         self.tails = np.where(np.isfinite(tails), tails, tails[0])

@@ -65,8 +65,9 @@ def refine(
         may_refine &= attempt < _ATTEMPTS and not cramped and run.budget.left > reserve
         even = cells if mesh.knots is None else np.minimum(cells, np.maximum(wanted, 8))
         even = wanted if local else even
+        sizes = np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices)).tolist()
         extrapolation = Extrapolation(
-            lattice.spacing, np.cumsum(np.bincount(lattice.depth, minlength=lattice.lattices)).tolist(),
+            lattice.spacing, sizes,
             powers, profile.smoothness, domain.own_dimension,
             profile.marginals.log_marginal, profile.coarseness(even, peaks=not uneven), mesh.unseen,
         )  # fmt: skip

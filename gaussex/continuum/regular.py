@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gaussex.continuum.mesh import Mesh, plan_mesh
-from gaussex.continuum.profile import FieldProfile
+from gaussex.continuum.profile import LEAST_LEVEL, FieldProfile
 from gaussex.inputs.errors import TooLarge
 from gaussex.inputs.machine import require_memory
 from gaussex.inputs.types import Array
@@ -15,6 +15,9 @@ from gaussex.problems.gaussian import ContinuousGaussian
 _MOST_ROUGH, _MOST_SMOOTH = 2500, 250_000  # points of a lattice of our own choosing
 _LEAST_IN_PATH, _MOST_IN_PATH = 120, 20_000  # enough to plot, and few enough to hold many
 _LONG_SERIES, _MOST_IN_SERIES = 0.4, 10**6  # the coarseness to keep on a line, up to so many points
+_UNRESOLVED = (
+    4  # times the points that a path may have: a field that needs more is only noise on them
+)
 _BROWNIAN_SHORTFALL = 0.58  # over the coarseness: Siegmund's -ζ(1/2)/√(2π)
 
 
@@ -79,5 +82,17 @@ def path_problem(
     if not isinstance(event.gaussian, ContinuousGaussian):
         return event.problem(), 0.0
     profile = FieldProfile(event)
+    if lattice is None and profile.field.kernel.one_scale and not profile.settled:
+        # The coarseness of a lattice whose neighbours are half correlated is the level itself.
+        needed = profile.domain.size(
+            profile.cells(max(profile.marginals.sharpness, LEAST_LEVEL), None)
+        )
+        if needed > _UNRESOLVED * (
+            _MOST_IN_SERIES if profile.domain.own_dimension == 1 else _MOST_IN_PATH
+        ):
+            raise TooLarge(
+                f"model's domain is too large for whole paths: they would need {needed:,.0f} "
+                "points to show the field at all. Use a smaller domain, or a Grid."
+            )
     problem, cells = regular_problem(profile, lattice, rtol, _LEAST_IN_PATH, _MOST_IN_PATH)
     return problem, shortfall(profile, cells)

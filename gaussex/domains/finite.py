@@ -18,7 +18,7 @@ from gaussex.inputs.labels import (
 from gaussex.inputs.shell import Frozen
 from gaussex.inputs.types import Array, Foreign
 
-_LONGEST_AXIS = 1e15  # cells: beyond, floats cannot tell neighbours apart
+LONGEST_AXIS = 1e15  # cells: beyond, floats cannot tell neighbours apart
 
 
 class FiniteDomain(Frozen):
@@ -108,9 +108,9 @@ class Grid(FiniteDomain):
         if steps.shape not in ((), (len(self.shape),)) or steps.min() <= 0:
             raise ValueError(f"spacing must be a positive number, or one per axis; got {spacing}")
         size = math.prod(self.shape) if mask is None else int(mask.sum())
-        if max(self.shape) > _LONGEST_AXIS:
+        if max(self.shape) > LONGEST_AXIS:
             raise ValueError(
-                f"shape must be at most {_LONGEST_AXIS:g} on each axis; got {self.shape}"
+                f"shape must be at most {LONGEST_AXIS:g} on each axis; got {self.shape}"
             )
         self._inner = Layout(
             size, len(self.shape), self.shape, steps * np.ones(len(self.shape)), mask, axes

@@ -30,6 +30,7 @@ class Layout:
                 f"Listing a Grid of {self.size:,} points",
                 "Whole paths, values for each point and far-reaching kernels need a smaller grid.",
             )
+            assert self.spacing is not None
             mask = np.ones(self.shape, bool) if self.mask is None else self.mask
             self.listed = Sites(
                 np.argwhere(mask) * self.spacing, None, mask, self.spacing, self.axes

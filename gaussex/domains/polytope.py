@@ -1,5 +1,6 @@
 """Convex hulls."""
 
+import functools
 import math
 
 import numpy as np
@@ -80,6 +81,14 @@ class PolytopeRegion(Region):
             return float((room[slopes > 1e-9] / slopes[slopes > 1e-9]).min())
 
         return [chord(point, axis, reach(-s), reach(s)) for axis, s in zip(self._axes, normals.T)]
+
+    def corners(self) -> tuple[Array, Array] | None:
+        solid = self.own_dimension == self.dimension
+        return (self.vertices.min(axis=0), self.vertices.max(axis=0)) if solid else None
+
+    def depth(self, points: Array) -> Array:
+        flat = (points - self.vertices[0]) @ self._axes.T
+        return functools.reduce(np.minimum, (-face[-1] - flat @ face[:-1] for face in self._faces))
 
     def size(self, cells: Array) -> float:
         k = self.own_dimension

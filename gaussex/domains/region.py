@@ -88,6 +88,14 @@ class Region(ABC):
     def tangents(self, point: Array) -> Array:
         return np.eye(self.dimension)
 
+    def corners(self) -> tuple[Array, Array] | None:
+        """Of a box round it, if it is solid and has a `depth`."""
+        return None
+
+    def depth(self, points: Array) -> Array:
+        """How far inside it each point lies; negative outside."""
+        raise NotImplementedError
+
     def project(self, points: Array) -> Array:
         """Bring points a short way along a tangent back to the domain."""
         return points

@@ -89,6 +89,12 @@ class BallRegion(Region):
         reaches = self.radius * np.maximum([halves + offset, halves - offset], 0)
         return [chord(point, *way) for way in zip(np.eye(self.dimension), *reaches)]
 
+    def corners(self) -> tuple[Array, Array]:
+        return self.center - self.radius, self.center + self.radius
+
+    def depth(self, points: Array) -> Array:
+        return self.radius - np.linalg.norm(points - self.center, axis=1)
+
     def curvatures(self, metric: Array) -> list[float]:
         # Under the metric the ball is an ellipsoid, with these squared semi-axes.
         a, b, c = [*np.maximum(np.linalg.eigvalsh(metric), 0) * self.radius**2, 0, 0][:3]

@@ -89,7 +89,7 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
             break
         # The next run is the full one if the step after it will be too short to add an error.
         short = (width / 2 + miss) * doubt <= _UNSEEN_STEP * allowed
-        if miss < _NEAR * tight and (short or full or not answer.meets(here)):
+        if miss < _NEAR * tight and (short or full or not answer.meets(here) and abs(move) < _NEAR):
             rtol = 0.0
         elif miss < rtol:
             rtol = (

@@ -43,8 +43,8 @@ class _MeanTail(Estimator):
 def _log_mean_size(event: Event, run: Run) -> tuple[float, float]:
     """log E[size], and its error."""
     if not isinstance(event.gaussian, ContinuousGaussian):
-        require_workable(problem := event.problem())
-        return problem.log_union, 0.0
+        require_workable(event.distinct_marginals())
+        return event.log_union(), 0.0
     profile, side = (
         FieldProfile(event),
         run.aside(run.precision / _SIZE_SHARE, key=4).but(max_n=None),

@@ -10,15 +10,20 @@ from gaussex.patches.dependence import FULL_EFFECT
 from gaussex.patches.plan import PatchEstimator
 from gaussex.problems.tails import from_cloglog, log_slope
 from gaussex.runner.tally import Tally
-from gaussex.solvers.answer import Answer
-from gaussex.solvers.estimation import Estimation
+from gaussex.solvers.answer import Answer, allowance
+from gaussex.solvers.estimation import TOO_COARSE, Estimation
 from gaussex.solvers.extrapolation import Extrapolation
 
 _RING_MARGIN = 2.0  # on the effect measured between the two radii, which grows further out
 _LEAST_EFFECT = 0.15  # of the points just outside, whatever is measured
 _CROWDING_DOUBT = 0.15  # of the correction for second clusters, which are not quite Poisson
 _SHIFT = 0.75  # of the next order's change, which goes into the answer
-MOST_CROWDING = 0.5  # clusters in a patch: with more, a patch is no longer a local view
+MOST_CROWDING = 1.0  # clusters in a patch: with more, a patch is no longer a local view
+
+
+def crowding_doubt(correction: float, share: float) -> float:
+    """In the correction of log λ for second clusters. It is exact if a patch holds the domain."""
+    return correction * min(_CROWDING_DOUBT + correction, 1) * min(4 * (1 - share), 1)
 
 
 @dataclass
@@ -68,10 +73,8 @@ class ClusterEstimation(Estimation):
             estimator.scales.outer, self.near_effect(tally)
         )
         correction = float(self._counts(tally)[1][0, -1])
-        doubt = (_CROWDING_DOUBT + (correction > MOST_CROWDING / 2)) * min(
-            4 * (1 - estimator.share), 1
-        )
-        return float(outside + FULL_EFFECT * theta * estimator.distortion + doubt * correction)
+        crowding = crowding_doubt(correction, estimator.share)
+        return float(outside + FULL_EFFECT * theta * estimator.distortion + crowding)
 
     def _confine(self, answer: Answer, tally: Tally) -> None:
         # The truth lies between the extrapolation and half as far again as the next order moves
@@ -89,6 +92,11 @@ class ClusterEstimation(Estimation):
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
         answer, values, noise = super()._read(tally)
         return answer, from_cloglog(values), noise * self.slope
+
+    def shortfall(self, tally: Tally) -> float:
+        shortfall = super().shortfall(tally)
+        hopeless = self.slope * self.patch_bias(tally) > TOO_COARSE * allowance(self.run.rtol)
+        return 0.0 if hopeless and self.may_refine else shortfall
 
     def answer(self, tally: Tally) -> Answer:
         answer = super().answer(tally)

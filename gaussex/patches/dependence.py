@@ -32,11 +32,11 @@ _STRONG, _BINS = (
 
 
 class Lags(NamedTuple):
-    """The other points, as a typical one sees them. An entry stands for `count` of them."""
+    """The other points, as a typical one sees them. An entry stands for `repeats` of them."""
 
     distance: Array
     r: Array
-    count: Array
+    repeats: Array
 
     def pooled(self) -> "Lags":
         """Fewer entries, in order of distance."""
@@ -54,7 +54,7 @@ class Lags(NamedTuple):
 
 
 def _axis_nodes(size: float, every: float, per_doubling: int) -> tuple[Array, Array]:
-    """Lags below the size, and how many each stands for: all of the first, and a spread of the rest."""
+    """Lags below the size, and how many each stands for: the first all, then a spread."""
     edges = np.arange(min(size, every) + 1.0)
     if size > every:
         steps = math.ceil(per_doubling * math.log2(size / every))
@@ -68,7 +68,7 @@ def lag_nodes(
 ) -> tuple[list[Array], Array]:
     """Lags on each axis of a box, and how many lags each of their combinations stands for.
 
-    If mirrored, a lag's sign on each axis does not matter. Else only that of the whole lag does not.
+    If mirrored, a lag's sign on each axis does not matter.
     """
     axes, counts = [], np.ones(())
     for k, size in enumerate(sizes):
@@ -132,7 +132,7 @@ class Dependence:
 
     def __init__(self, lags: Lags, excess: Callable[[Array], Array]) -> None:
         self.lags, self.excess = lags, excess
-        self.sums = np.r_[np.cumsum((lags.count * excess(lags.r))[::-1])[::-1], 0]
+        self.sums = np.r_[np.cumsum((lags.repeats * excess(lags.r))[::-1])[::-1], 0]
 
     @property
     def cluster_size(self) -> float:
@@ -144,10 +144,10 @@ class Dependence:
 
     def within(self, radius: float) -> float:
         """About the number of points in a patch, but for those with no correlation."""
-        return float(self.lags.count[self.lags.distance <= radius].sum())
+        return float(self.lags.repeats[self.lags.distance <= radius].sum())
 
     def effect(self, radius: Values, near: float) -> Values:
-        """The sum beyond a radius, weighted by its effect: as given just outside, and in full further."""
+        """The sum beyond a radius, times its effect: as given just outside, then in full."""
         found = np.searchsorted(self.lags.distance, [radius, _JUST_OUTSIDE * radius], side="right")
         return near * self.sums[found[0]] + max(FULL_EFFECT - near, 0) * self.sums[found[1]]
 

@@ -10,7 +10,8 @@ import numpy as np
 from gaussex.core.block import Block
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
-from gaussex.core.patch import Draws, Picks, patch_weights
+from gaussex.core.patch import patch_weights
+from gaussex.core.patch_layout import Draws, Picks
 from gaussex.domains.sites import Sites
 from gaussex.estimators.base import working_type
 from gaussex.inputs.errors import TooLarge
@@ -30,7 +31,6 @@ from gaussex.sources.fft import BYTES_PER_CELL, Correlation
 
 # On lattices off a line, small clusters would have large weights, unless the weights are wider.
 _SMOOTH_UNDERSHOOT, _ROUGH_UNDERSHOOT = 5.3, 6.5
-_ROUGH_APART = 7.5  # most of a rough field's variance comes from its finest scale
 _EDGE_BOOST = 2.0  # how many more picks a cell on a face gets, where clusters are many cells wide
 _APART = 10.0  # level² (1 - r) between tilts on one draw: closer ones cost as much, and tell less
 _DISTORTION_SHARE = 0.5  # of the tolerance for what a patch leaves out, added for its draws
@@ -86,9 +86,10 @@ class GridGeometry(Geometry):
             lambda lags: cells.correlation(lags * stride), np.ceil(cells.shape / stride),
             self.steps * stride, cells.kernel.one_scale, horizon / stride,
         )  # fmt: skip
-        self.lags = lags._replace(count=lags.count * np.prod(stride))
+        self.lags = lags._replace(repeats=lags.repeats * np.prod(stride))
 
     def _embedding(self, radius: float) -> Embedding:
+        radius = min(radius, float(np.linalg.norm(self.cells.shape * self.steps)))
         reach = np.minimum(np.floor(radius / self.steps), self.cells.shape - 1)
         span = np.minimum(2 * reach, self.cells.shape - 1)
         return Embedding(
@@ -115,7 +116,7 @@ class GridGeometry(Geometry):
             self.cells.correlation,
             self.cells.shape,
             target.marginals.sharpness,
-            _ROUGH_APART if self.cells.averaged else _APART,
+            _APART,
         )
         allowed = _DISTORTION_SHARE * target.tolerance / target.theta
         if torus := fit_torus(embedding, apart, target.dependence.excess, allowed, most):

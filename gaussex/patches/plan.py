@@ -10,7 +10,7 @@ import numpy as np
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.core.patch import Classes, Scales, Stencil
+from gaussex.core.patch_layout import Classes, Scales, Stencil
 from gaussex.estimators.base import Estimator, rounding
 from gaussex.inputs.arrays import GOLDEN
 from gaussex.inputs.types import Array, DType
@@ -19,6 +19,7 @@ from gaussex.problems.marginals import Marginals
 from gaussex.results.diagnostics import Diagnostics
 
 _HEADROOM = 1.0  # over the level: a coarse lattice's first crossing is seldom further out
+_EVERYWHERE = 1e30  # a radius
 _RING = 4  # the inner radius leaves out so many times what the outer one may
 
 
@@ -34,12 +35,18 @@ class Target:
 
     near: float  # a guess at the effect of the points just outside
 
+    whole: bool = False  # whether each patch is to hold the whole domain, and so have no bias
+
     @functools.cached_property
     def outer(self) -> float:
+        if self.whole:
+            return _EVERYWHERE
         return self.dependence.radius(self.tolerance / self.theta, self.near)
 
     @functools.cached_property
     def inner(self) -> float:
+        if self.whole:
+            return _EVERYWHERE
         return self.dependence.radius((1 + _RING) * self.tolerance / self.theta, self.near)
 
 
@@ -93,7 +100,7 @@ def spread_uniforms(block: Block, tilts: int) -> tuple[Array, Array]:
     jitter = uniforms[1:].reshape(-1, tilts)
     depths = uniforms[0, ::WIDTH, None] + np.arange(tilts) * GOLDEN
     spots = (np.arange(tilts) + jitter) / tilts
-    # A tilt's place in its tile says which draw it goes to, so each must be able to get any stratum.
+    # A tilt's place in its tile says which draw it goes to, so it must get every stratum alike.
     spots += uniforms[0, 1::WIDTH, None]
     return (spots - np.floor(spots)).ravel(), np.log(np.ceil(depths) - depths + 1e-12).ravel()
 

@@ -9,7 +9,8 @@ import numpy as np
 from gaussex.core import _cholesky, costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.core.patch import Draws, Limits, Picks, Stencil, patch_weights
+from gaussex.core.patch import patch_weights
+from gaussex.core.patch_layout import Draws, Limits, Picks, Stencil
 from gaussex.estimators.base import working_type
 from gaussex.inputs.arrays import GOLDEN, round_up
 from gaussex.inputs.types import Array, DType
@@ -80,7 +81,18 @@ class PointGeometry(Geometry):
         )
         r = self.correlation(self.points[others] - self.points[centres, None])
         self.views = distance, counts / _VIEWS
-        return Lags(distance.ravel(), r.ravel(), counts.ravel() / _VIEWS).pooled()
+        if self.kernel.one_scale:
+            return Lags(distance.ravel(), r.ravel(), counts.ravel() / _VIEWS).pooled()
+        # Another kernel could tie a point to a few far ones, which only whole rows will show.
+        rows = [self._row(centre).pooled() for centre in centres]
+        distance, r, repeats = map(np.concatenate, zip(*rows))
+        return Lags(distance, r, repeats / _VIEWS).pooled()
+
+    def _row(self, centre: int) -> Lags:
+        distance = np.linalg.norm(self.scaled - self.scaled[centre], axis=1)
+        return Lags(
+            distance, self.correlation(self.points - self.points[centre]), np.ones(len(distance))
+        )
 
     def lags_for(self, marginals: Marginals) -> Lags:
         if marginals.limits.shape[1] > 1:
@@ -113,7 +125,9 @@ class PointGeometry(Geometry):
         wanted = [
             thetas * np.exp(t.marginals.log_points - t.marginals.log_marginal) for t in targets
         ]
-        source = _Balls(self, radius, sum(each / each.sum() for each in wanted), thetas)
+        source = _Balls(
+            self, radius, np.sum([each / each.sum() for each in wanted], axis=0), thetas
+        )
         return [
             PointPatches(source, target, each, precision) for target, each in zip(targets, wanted)
         ]
@@ -174,7 +188,8 @@ class _Balls:
         rows[:, :size] = values.T
         each, r = np.arange(padded // WIDTH + 1), r.reshape(-1, WIDTH)
         stencil = Stencil(
-            r, lengths.reshape(-1, WIDTH), np.outer(each[:-1], [0, 0, WIDTH, 0]), each[:, None] + [0, 1, 0],
+            r, lengths.reshape(-1, WIDTH), np.outer(each[:-1], [0, 0, WIDTH, 0]),
+            each[:, None] + [0, 1, 0],
             rises_of(r, each[:-1], dtype), 0,
         )  # fmt: skip
         block.shared[key] = patch = _Patch(

@@ -9,12 +9,11 @@ import numpy as np
 from scipy import special
 
 from gaussex.continuum.profile import FieldProfile
-from gaussex.domains.box import BoxRegion
 from gaussex.inputs.arrays import cropped
-from gaussex.patches.box import box_lattices, wanted_cells
-from gaussex.patches.clusters import MOST_CROWDING, ClusterEstimation
+from gaussex.patches.clusters import MOST_CROWDING, ClusterEstimation, crowding_doubt
 from gaussex.patches.dependence import FULL_EFFECT, Dependence, pair_excess
 from gaussex.patches.grid import Cells, GridGeometry
+from gaussex.patches.lattices import bounding_box, nested_lattices, wanted_cells
 from gaussex.patches.plan import Geometry, Target
 from gaussex.patches.scattered import PointGeometry
 from gaussex.problems.event import Event
@@ -25,14 +24,19 @@ from gaussex.problems.stationary import StationaryGaussian
 from gaussex.problems.tails import log_slope
 from gaussex.results.diagnostics import Diagnostics
 from gaussex.runner.run import Run
-from gaussex.solvers.answer import Answer, allowance
+from gaussex.solvers.answer import Answer, allowance, from_bounds
 from gaussex.solvers.extrapolation import Extrapolation
 
 _FEWEST_CELLS = 3000  # of a continuous domain's finest lattice: with fewer, whole draws are quick
+_FEWEST_ROUGH = 500, 6000  # the same for a rough field on a line, and off it
 _LOWEST_LEVEL = 2.0  # below it, clusters are not local
 _MOST_SHARE = 0.4  # of the domain in a patch: with more, whole draws cost no more and have no bias
-_DEAR_ROUGH = 2e4  # cells of a rough field, from which a patch is quicker even if it holds them all
-_BIAS_SHARE, _LATTICE_BIAS_SHARE = 0.12, 0.12  # of the tolerance, for the points outside a patch
+_SLOW_WHOLE_DRAWS = 3e4  # points from which many levels by patches beat one run of whole draws
+_LOG_FEW, _MOST_IN_WHOLE = 1.0, 3e5  # clusters and cells, up to which a patch may hold the domain
+_NEAR_SURE = 0.4  # in the log of the clusters: a raised level is not moved again for less
+_BIAS_SHARE = 0.12  # of the tolerance, for the points outside a patch
+_CROWDING_SHARE = 0.4  # of the tolerance, for second clusters in a patch
+_NEARLY_ALL = 0.75  # a patch that is larger than the domain still misses some of it from an edge
 _USUAL_EFFECT = 0.25  # of the points just outside a patch, where clusters are large
 _MOST_BIAS = 0.05  # in log λ, however little that shows in w: the bound is a first-order one
 _FEWEST_SURE = 7.0  # clusters at which w counts as 1, unless the tolerance asks for more
@@ -86,17 +90,18 @@ def _geometry(gaussian: StationaryGaussian) -> Geometry:
 
 
 def _view(job: _Job, run: Run) -> _View | None:
-    """On a continuous domain, a low level is raised first, as it would set too coarse a lattice."""
     gaussian = job.event.gaussian
     if isinstance(gaussian, StationaryGaussian):
         return _View(_geometry(gaussian), job.event.distinct_marginals())
     profile = FieldProfile(job.event)
-    if profile.settled:
+    if profile.settled or (box := bounding_box(profile)) is None:
         return None
-    cells = wanted_cells(profile, run.rtol / _slope(profile.log_clusters)) * job.refinement
-    if profile.domain.size(cells) <= _FEWEST_CELLS:
+    cells = wanted_cells(profile, box, run.rtol / _slope(profile.log_clusters)) * job.refinement
+    if box.size(cells) <= (
+        _FEWEST_ROUGH[box.own_dimension > 1] if profile.rough else _FEWEST_CELLS
+    ):
         return None
-    lattices = box_lattices(profile, cells, run.rtol)
+    lattices = nested_lattices(profile, box, cells, run.rtol)
     return lattices and _View(*lattices)
 
 
@@ -113,8 +118,9 @@ def _target(job: _Job, view: _View, run: Run) -> Target:
     size = dependence.cluster_size
     spread = geometry.dimension ** (2 if view.rough else 1) * (2 if view.rough else 1)
     theta = min((1 + spread * (1 - size**-0.5)) / size * job.correction, 1)
-    share = _BIAS_SHARE if view.extrapolation is None else _LATTICE_BIAS_SHARE
-    tolerance = min(share * run.precision / _slope(view.log_union + math.log(theta)), _MOST_BIAS)
+    tolerance = min(
+        _BIAS_SHARE * run.precision / _slope(view.log_union + math.log(theta)), _MOST_BIAS
+    )
     return Target(
         marginals,
         view.log_union,
@@ -126,7 +132,7 @@ def _target(job: _Job, view: _View, run: Run) -> Target:
 
 
 def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
-    """At the event's level, or at a higher one if w is all but 1 there: it is no less at its own."""
+    """At the event's level, or at a higher one if w is all but 1 there, and so at its own."""
     log_sure = math.log(max(_FEWEST_SURE, math.log(10 / run.precision)))
     for _ in range(_ATTEMPTS + 2):
         view = _view(job, run)
@@ -138,7 +144,7 @@ def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
             return None
         marginals, target = view.marginals, _target(job, view, run)
         log_clusters = target.log_union + math.log(target.theta)
-        if marginals.level >= _LOWEST_LEVEL and log_clusters < log_sure + 0.4:
+        if marginals.level >= _LOWEST_LEVEL and log_clusters < log_sure + _NEAR_SURE:
             break
         log_tail = float(marginals.log_tails.max()) + log_sure - log_clusters
         level = max(-float(special.ndtri_exp(min(log_tail, -1))), _LOWEST_LEVEL + 1e-6)
@@ -148,11 +154,22 @@ def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
         )
     else:
         return None
-    share = view.geometry.patch_size(target.outer) / view.geometry.size
-    dear = view.rough and view.geometry.size > _DEAR_ROUGH
-    if (share > _MOST_SHARE and not dear) or min(share, 1) * math.exp(log_clusters) > MOST_CROWDING:
+    share = min(view.geometry.patch_size(target.outer) / view.geometry.size, _NEARLY_ALL)
+    crowding = share * math.exp(log_clusters)
+    doubt = crowding_doubt(crowding / 2, share) * float(log_slope(log_clusters))
+    if job.raised and log_clusters < log_sure - _NEAR_SURE:
         return None
-    return None if job.raised and log_clusters < log_sure - 0.4 else (view, target)
+    if (
+        share <= _MOST_SHARE
+        and crowding <= MOST_CROWDING
+        and doubt <= _CROWDING_SHARE * run.precision
+    ):
+        return view, target
+    if view.rough and log_clusters < _LOG_FEW and view.geometry.size < _MOST_IN_WHOLE:
+        return view, replace(target, whole=True)  # still far quicker than whole draws
+    # Whole draws cannot take over where they would not fit, or all but surely exceed.
+    needed = view.extrapolation is not None and (log_clusters > 0 or view.rough)
+    return (view, target) if needed and crowding <= MOST_CROWDING else None
 
 
 def _at_least(answer: Answer, diagnostics: Diagnostics) -> Answer:
@@ -207,15 +224,33 @@ def may_use_patches(event: Event) -> bool:
     if not isinstance(event.law, Normal):
         return False
     if isinstance(gaussian, ContinuousGaussian):
-        return gaussian.kernel.stationary and isinstance(gaussian.domain, BoxRegion)
+        return gaussian.kernel.stationary
     return isinstance(gaussian, StationaryGaussian)
 
 
+def log_clusters_if_large(event: Event, run: Run) -> float | None:
+    """A guess at the log of their number, if patches serve and whole draws would be slow."""
+    plan = _plan(job := _Job(event), run) if may_use_patches(event) else None
+    if plan is None or plan[0].geometry.size < _SLOW_WHOLE_DRAWS:
+        return None
+    guess = plan[1].log_union + math.log(plan[1].theta)
+    return guess - plan[1].marginals.log_marginal * job.raised
+
+
+def _known(event: Event) -> Answer | None:
+    """The answer that needs no draws, found without listing a grid."""
+    if not isinstance(event.gaussian, StationaryGaussian):
+        return None
+    marginals, size = event.distinct_marginals(), event.gaussian.layout.size
+    return from_bounds(
+        Diagnostics("exact", "none", size, 0, marginals.log_marginal, event.log_union())
+    )
+
+
 def patch_answers(events: Sequence[Event], run: Run) -> list[Answer | None]:
-    """For events of one model: on a continuous domain, only one. None where patches do not serve."""
-    pending = jobs = [_Job(event) for event in events]
+    """For events of one model, or one on a continuous domain. None where patches do not serve."""
+    jobs = [_Job(event, answer=_known(event)) for event in events]
+    pending = [job for job in jobs if job.answer is None]
     for attempt in range(1, _ATTEMPTS + 1):
-        if pending := _attempt(pending, run, attempt == _ATTEMPTS):
-            continue
-        break
+        pending = _attempt(pending, run, attempt == _ATTEMPTS)
     return [job.answer for job in jobs]

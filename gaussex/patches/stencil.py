@@ -1,11 +1,11 @@
-"""A patch on a grid, laid out for the compiled loop, and the table of limits that it slides over."""
+"""A patch on a grid, laid out for the compiled loop, and the limits that it slides over."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from gaussex.core.lanes import WIDTH
-from gaussex.core.patch import Classes, Limits, Stencil
+from gaussex.core.patch_layout import Classes, Limits, Stencil
 from gaussex.inputs.arrays import GOLDEN
 from gaussex.inputs.types import Array, DType
 from gaussex.patches.torus import Embedding, PatchSource
@@ -30,7 +30,7 @@ class LimitTable:
         reach: Array,
         even: bool,
     ) -> None:
-        """If even, all cells have the same limits, and one row holds them: it stays in the cache."""
+        """If even, all cells have the same limits, and one row holds them in the cache."""
         margin, self.shape = (
             np.r_[reach[:-1], reach[-1] + WIDTH + _LANE].astype(int),
             limits.shape[1:],
@@ -69,7 +69,7 @@ class LimitTable:
         return self.origin + cells @ self.strides
 
     def share(self, lags: Array, level: float) -> float:
-        """The part of all the tails that lies in a typical patch, from an even sample of its lags."""
+        """The part of all the tails that lies in a typical patch, from a sample of its lags."""
         cells = self.pick((np.arange(_SHARE_PICKS) + 0.5) * GOLDEN % 1)[1]
         turns = np.arange(_SHARE_PICKS * _SHARE_POINTS).reshape(_SHARE_PICKS, -1) * GOLDEN % 1
         offsets = (lags @ self.strides)[(turns * len(lags)).astype(int)]
@@ -100,12 +100,17 @@ class Footprint:
             np.abs(lanes) > reach[-1], np.inf, np.sqrt(across + (lanes * steps[-1]) ** 2)
         )
         used = np.flatnonzero(distance.min(axis=1) <= embedding.radius)
-        # The centre's group comes first, and in it the centre's row.
+        # The nearest groups come first, and in the first of all the centre's row.
         middle = np.r_[np.array(group[:-1], int) // 2, _LANE]
         groups, within = np.divmod(starts[used] + middle, group)
         weightless = (starts[used, :-1] % thinning).any(axis=1)
         order = np.lexsort(
-            [distance[used].min(axis=1), weightless, *groups.T[::-1], groups.any(axis=1)]
+            [
+                distance[used].min(axis=1),
+                weightless,
+                *groups.T[::-1],
+                ((groups * group * steps) ** 2).sum(axis=1),
+            ]
         )
         self.starts, self.distance = starts[used[order]], distance[used[order]]
         groups = groups[order]

@@ -17,7 +17,7 @@ from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
-from gaussex.core.patch import Draws, find_extremes, split_parts
+from gaussex.core.patch_layout import Draws, find_extremes, split_parts
 from gaussex.inputs.arrays import round_up
 from gaussex.inputs.types import Array, DType
 from gaussex.patches.dependence import Lags, lag_nodes, lengths_of
@@ -45,7 +45,7 @@ class PatchSource(ABC):
 
     @abstractmethod
     def offsets(self, groups: Array) -> Array:
-        """In the index of the draws, for a stencil's groups (G, d), counted from its centre's."""
+        """In the lookup of the draws, for a stencil's groups (G, d), counted from its centre's."""
 
     @abstractmethod
     def _draw(self, block: Block, dtype: DType) -> Draws: ...
@@ -86,14 +86,14 @@ class Eigenvalues(NamedTuple):
     drawn: Array
 
     def distortion(self, excess: Callable[[Array], Array], radius: float) -> float:
-        errors = np.abs(excess(self.drawn) - excess(self.lags.r)) * self.lags.count
+        errors = np.abs(excess(self.drawn) - excess(self.lags.r)) * self.lags.repeats
         # A pair further apart than the radius shares a patch only with a centre far from both.
         shared = np.clip(2 - self.lags.distance / max(radius, 1e-300), 0, 1) ** 3
         return float((errors * shared).sum())
 
 
 def _wrapped(correlation: Correlation, shape: Sequence[int], mirrored: bool, folded: bool) -> Array:
-    """The correlation at each cell's shortest lag, and if folded also at its others within a turn."""
+    """The correlation at each cell's shortest lag, and if folded at its others within a turn."""
     turns = [np.arange(-n, n) if folded else np.arange(n) - n // 2 for n in shape]
     axes = [np.arange(-lags[0] + 1) for lags in turns] if mirrored else turns
     table = tabulate(correlation, axes)
@@ -166,7 +166,7 @@ class Torus(PatchSource):
         self.rows = rows.transpose(*range(0, rows.ndim, 2), *range(1, rows.ndim, 2)).ravel()
         margin = np.ceil(reach / group).astype(int) + 1
         index = np.pad(np.arange(counts.prod()).reshape(counts), margin[:, None], "wrap")
-        self.index, self.strides = index.ravel(), np.array(index.strides) // index.itemsize
+        self.lookup, self.strides = index.ravel(), np.array(index.strides) // index.itemsize
         spots = [
             (m + np.arange(0, n, s)) * step
             for m, n, s, step in zip(margin, counts, stride // group, self.strides)
@@ -201,7 +201,7 @@ class Torus(PatchSource):
         values = aligned_empty((2 * tiles, len(self.rows) // rows, rows, WIDTH), dtype)
         split_parts(pairs, self.rows, values)
         signs = self.signs.astype(dtype)
-        return Draws(*with_extremes(values), self.index, self.centres, self.fields, signs, 2)
+        return Draws(*with_extremes(values), self.lookup, self.centres, self.fields, signs, 2)
 
 
 def fit_torus(

@@ -1,5 +1,6 @@
 """The event that a model exceeds a level, and its standardised form on finitely many points."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,6 +98,11 @@ class Event:
         """On finitely many points: of each, or of one that stands for all. It needs no source."""
         parts = np.broadcast_arrays(np.asarray(self.level), *self.gaussian.distinct()[:2])
         return Marginals(self.law, self.signs, *parts)
+
+    def log_union(self) -> float:
+        """On finitely many points: the expected number that exceed."""
+        marginals, (_, sd, repeats) = self.distinct_marginals(), self.gaussian.distinct()
+        return marginals.log_union + math.log(repeats * len(sd) / len(marginals.sd))
 
     def problem(self, lattice: Lattice | None = None, room: float = 1.0) -> Problem:
         if isinstance(self.gaussian, FiniteGaussian):

@@ -10,12 +10,16 @@ from gaussex.continuum.regular import path_problem
 from gaussex.estimators.count import path_maker
 from gaussex.estimators.crude import Crude
 from gaussex.estimators.functionals import Overshoot, UserFunctional
+from gaussex.inference.overshoot import overshoot_by_curve
 from gaussex.inference.volume import volume
-from gaussex.inputs.arrays import as_count
+from gaussex.inputs.arrays import as_count, is_number
 from gaussex.inputs.machine import require_memory
 from gaussex.inputs.types import Alternative, Array, PerPoint, ProgressLike, Seed, Workers
+from gaussex.methods.auto import Auto
 from gaussex.methods.strategy import MethodLike
 from gaussex.models.model import ModelLike
+from gaussex.patches.solve import log_clusters_if_large
+from gaussex.problems.stationary import StationaryGaussian
 from gaussex.questions.finish import as_estimate
 from gaussex.questions.prepare import prepare
 from gaussex.results.estimate import Estimate
@@ -79,6 +83,12 @@ def expectation(
             return as_estimate(volume(event, strategy, run), run, strategy)
         if functional == "overshoot" and event.law.tail_index <= 2:
             raise ValueError("df must exceed 2 for the overshoot, which else has no variance")
+        if functional == "overshoot" and isinstance(strategy, Auto) and is_number(event.level):
+            log_clusters = log_clusters_if_large(event, run)
+            if log_clusters is not None:
+                return as_estimate(
+                    overshoot_by_curve(event, log_clusters, strategy, run), run, strategy
+                )
         quantity = UserFunctional(functional) if callable(functional) else Overshoot()
         answer = strategy.answers([event], quantity, run)[0]
         if np.any(quantity.missing):
@@ -130,6 +140,12 @@ def sample(
     size = as_count(size, "size", 0)
     with Run(rtol, 0.95, None, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, level, alternative, method)
+        if isinstance(event.gaussian, StationaryGaussian):  # before its source is made
+            require_memory(
+                8.0 * size * event.gaussian.layout.size,
+                f"size={size}",
+                "Ask for fewer paths at a time, or use a smaller grid.",
+            )
         problem, _ = path_problem(event, strategy.lattice, run.rtol)
         require_workable(problem)
         require_memory(8.0 * size * problem.size, f"size={size}", "Ask for fewer paths at a time.")

@@ -20,10 +20,11 @@ class Progress:
             )
         self.option, self.done, self.started = option, 0, time.monotonic()
         self.bar: Foreign = None
+        self.total = 0
 
     def advance(self, draws: int, left: float) -> None:
         self.done += draws
-        total = self.done + max(int(left), 0)
+        self.total = total = self.done + max(int(left), 0)
         if callable(self.option):
             self.option(self.done, total)
         elif self.bar is not None:
@@ -37,6 +38,11 @@ class Progress:
             self.bar = tqdm(
                 desc="gaussex", total=total, initial=self.done, unit=" draws", unit_scale=True
             )
+
+    def finish(self) -> None:
+        """The work that was still expected has proved needless."""
+        if self.total > self.done:
+            self.advance(0, 0)
 
     def close(self) -> None:
         if self.bar is not None:

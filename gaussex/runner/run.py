@@ -56,12 +56,20 @@ class Run:
         self.key, self.pool, self.progress = as_key(rng), as_pool(workers), Progress(progress)
         self.local = self.pool if self.pool.owned else Threads(usable_cores())
         self.budget = Budget()
+        self.later = 0.0  # the work that the call expects after this run, in runs like it
 
     def __enter__(self) -> Self:
         single_blas.__enter__()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
+        try:
+            if error is None:
+                self.progress.finish()
+        finally:
+            self._release()
+
+    def _release(self) -> None:
         try:
             for resource in (self.pool, self.local, self.progress):
                 resource.close()
@@ -76,7 +84,9 @@ class Run:
 
     def aside(self, rtol: float, key: int = 0) -> Self:
         """A short preparatory run on this machine."""
-        return self.share(_ASIDE_SHARE).but(rtol=rtol, key=self.key + key, n=None, pool=self.local)
+        return self.share(_ASIDE_SHARE).but(
+            rtol=rtol, key=self.key + key, n=None, pool=self.local, later=max(self.later, 1)
+        )
 
     def share(self, fraction: float) -> Self:
         """A run that may do only a fraction of the work that is left."""
@@ -84,7 +94,10 @@ class Run:
 
     def split(self, count: int) -> Iterator[Self]:
         """Runs for so many jobs in turn. Each may use what the earlier ones have left over."""
-        return (self.share(1 / (count - k)) for k in range(count))
+        return (
+            self.share(1 / (count - k)).but(later=(self.later + 1) * (count - k) - 1)
+            for k in range(count)
+        )
 
     @property
     def precision(self) -> float:
@@ -170,11 +183,12 @@ class Run:
         tasks = (Task(piece, active, size) for piece in batch.split(task_size))
         tallies: list[Tally] = []
         left = max(left, 0) + (batch.n if batch.quota is None else batch.quota[1])
+        later = self.later * (left + (batch.unit + batch.units) * batch.stop - batch.n)
         for task, parts in self.pool.results(estimators, tasks, batch.n * cost):
             done = parts[0].n
             tallies = merge(tallies, parts, task.batch.unit - batch.unit)
             left -= done
-            self.progress.advance(done, left)
+            self.progress.advance(done, left + later)
         self.budget.charge(batch.n * cost)
         return tallies
 

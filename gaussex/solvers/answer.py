@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussex.estimators.base import describe
 from gaussex.inputs.types import Values
-from gaussex.problems.event import Problem
 from gaussex.problems.marginals import TOO_FAR, Marginals
 from gaussex.results.diagnostics import Diagnostics
 from gaussex.results.interval import random_reach
@@ -72,15 +70,14 @@ def allowance(rtol: float) -> float:
     return rtol / (1 + rtol)
 
 
-def from_bounds(problem: Problem) -> Answer | None:
+def from_bounds(diagnostics: Diagnostics) -> Answer | None:
     """The probability, if the bounds meet, or if sampling could not narrow them."""
-    least, most = problem.log_marginal, min(problem.log_union, 0.0)
+    least, most = diagnostics.log_marginal_bound, min(diagnostics.log_union_bound, 0.0)
     if most - least > 1e-14 and least > TOO_FAR:
         return None
-    diagnostics = describe(problem, "exact")
     if least == -math.inf or least == 0:
         return Answer(least, bounds=(least, least), diagnostics=diagnostics)
-    bias_bound = math.log(problem.limits.size) * (least < TOO_FAR) + 1e-14 - 1e-15 * least
+    bias_bound = math.log(2 * diagnostics.points) * (least < TOO_FAR) + 1e-14 - 1e-15 * least
     return Answer(
         most,
         bias_bound=bias_bound,

@@ -19,7 +19,7 @@ from gaussex.solvers.extrapolation import Extrapolation
 _STOPPING, _STOPPING_EARLY, _EARLY = 1.0, 1.6, 8192
 # Shares of the tolerance. A bias that is surely above the first calls for a finer lattice. Above
 # the second the tolerance is given up, once the random error is a third of the bias.
-_TOO_COARSE, _HOPELESS = 0.7, 0.85
+TOO_COARSE, _HOPELESS = 0.7, 0.85
 _SURELY, _PROBABLY = 4, 2  # standard errors of a measured bias
 _TYPICAL_REACH = 2.5  # standard errors in an interval, with a margin for stopping
 
@@ -132,7 +132,7 @@ class Estimation:
             return 0.0
         random = answer.random(run.confidence) / answer.scale
         seen, noise = answer.systematic() / answer.scale, noise / answer.scale
-        if self.may_refine and np.max(seen - _SURELY * noise) > _TOO_COARSE * allowed:
+        if self.may_refine and np.max(seen - _SURELY * noise) > TOO_COARSE * allowed:
             return 0.0
         # Noise in the bias shrinks with the random error. Against the rest, draws are no use.
         sure = np.maximum(seen - _PROBABLY * noise, 0)

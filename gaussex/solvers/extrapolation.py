@@ -34,8 +34,8 @@ class Extrapolation:
     """`main` combines the lattices' values into the answer, and `change` into its bias."""
 
     def __init__(
-        self, spacing: float, sizes: Sequence[int], powers: tuple[float, ...], smoothness: float, dimension: int,
-        log_least: float, coarseness: float,
+        self, spacing: float, sizes: Sequence[int], powers: tuple[float, ...], smoothness: float,
+        dimension: int, log_least: float, coarseness: float,
         audited: Callable[[float], float], residue: float = _COARSE_RESIDUE,
     ) -> None:  # fmt: skip
         """audited(log w) is the relative error that the lattices' own values cannot show."""

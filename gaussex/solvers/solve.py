@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 from gaussex.core import costs
-from gaussex.estimators.base import Estimator
+from gaussex.estimators.base import Estimator, describe
 from gaussex.estimators.count import probe
 from gaussex.estimators.functionals import Functional
 from gaussex.inputs.types import Values
@@ -30,7 +30,9 @@ def solve(
         if functional is not None:
             require_workable(problem)
             probe(problem, functional)
-        elif (problem.lattices == 1 or problem.certain) and (known := from_bounds(problem)):
+        elif (problem.lattices == 1 or problem.certain) and (
+            known := from_bounds(describe(problem, "exact"))
+        ):
             answers[k] = known
             continue
         rivals[k] = iter(candidates(problem, functional, run.precision))

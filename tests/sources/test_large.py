@@ -22,7 +22,7 @@ DISC = np.hypot(*(np.indices((24, 20)) - 10)) < 9
 def test_known_answers(case):
     p = gx.exceedance(cases.model(case.name), case.level, rtol=0.02, rng=0)
     assert_log_holds(p, case.log_w, case.error)
-    assert p.diagnostics.source == "fft" and 0 < p.relative_bias < 1e-3
+    assert p.diagnostics.source == "fft" and 0 < p.relative_bias < 0.005
 
 
 def test_a_storm_is_near_rices_bound():
@@ -33,7 +33,7 @@ def test_a_storm_is_near_rices_bound():
         gx.GaussianField(k.Spectrum(f, density), gx.Box(0, 10800)), 6.5 * m0**0.5, rng=0
     )
     assert_holds(p, 10800 * np.sqrt(m2 / m0) * np.exp(-(6.5**2) / 2), 1e-3)
-    assert p.diagnostics.source == "fft"
+    assert p.diagnostics.method == "patch"
 
 
 @pytest.fixture

@@ -1,0 +1,182 @@
+"""Real jobs at default arguments, beside the released commit; and how their cost grows."""
+
+import functools
+import sys
+from functools import partial
+
+import numpy as np
+from measure import geometric_mean, medians, row, start
+from release import in_process, released_python, report
+
+import gaussex as gx
+
+k = gx.kernels
+
+
+@functools.cache
+def motor_image():
+    """nilearn's bundled motor activation map (NeuroVault image 10426), on 3 mm voxels."""
+    from nilearn import datasets, image
+
+    return np.nan_to_num(image.load_img(datasets.load_sample_motor_activation_image()).get_fdata())
+
+
+@functools.cache
+def vertices():
+    from nilearn import datasets
+
+    return datasets.load_fsaverage()["white_matter"].parts["right"].coordinates
+
+
+def brain():
+    grid = gx.Grid(mask=motor_image() != 0, spacing=3)
+    return gx.GaussianField(k.SquaredExponential.from_fwhm(8), grid)
+
+
+def cortex():
+    return gx.GaussianField(k.SquaredExponential.from_fwhm(10), gx.Points(vertices()))
+
+
+def storm():
+    """As in docs/examples/storm.py."""
+    x = np.linspace(0.5, 4, 141)
+    peak = 3.3 ** np.exp(-0.5 * ((x - 1) / np.where(x < 1, 0.07, 0.09)) ** 2)
+    density = x**-5 * np.exp(-1.25 * x**-4) * peak
+    return gx.GaussianField(
+        k.Spectrum(x / 12, density * 4 / np.trapezoid(density, x / 12)), gx.Box(0, 10800)
+    )
+
+
+def on_box(kernel, side, dimension):
+    return gx.GaussianField(kernel, gx.Box([0] * dimension, [side] * dimension))
+
+
+def series(size):
+    return gx.GaussianField(k.Exponential(10), gx.Grid(size))
+
+
+def scattered(size):
+    points = np.random.default_rng(0).random((size, 2)) * size**0.5
+    return gx.GaussianField(k.Matern(1.5, 2), gx.Points(points))
+
+
+def ask(question, build, *arguments, **fixed):
+    """A job that builds its model, as a user's would."""
+    return lambda **options: question(build(), *arguments, **fixed, **options)
+
+
+def brain_pvalues(**options):
+    statistics = motor_image()[motor_image() != 0]
+    return gx.adjusted_pvalues(brain(), statistics, alternative="two-sided", **options)
+
+
+FIELDS = {
+    "brain: 5% threshold": ask(gx.threshold, brain, 0.05),
+    "brain: level 4": ask(gx.exceedance, brain, 4),
+    "brain: 45,448 p-values": brain_pvalues,
+    "cortex: 5% threshold": ask(gx.threshold, cortex, 0.05),
+    "storm: median": ask(gx.threshold, storm, 0.5),
+    "10⁶ cells: median": ask(gx.threshold, partial(series, 10**6), 0.5),
+    "exponential on [0, 10⁴]: level 5.5": ask(
+        gx.exceedance, partial(on_box, k.Exponential(1), 1e4, 1), 5.5
+    ),
+    "Matérn on [0, 10]³: level 5.5": ask(
+        gx.exceedance, partial(on_box, k.Matern(2.5, 1), 10, 3), 5.5
+    ),
+    "exponential on [0, 5]²: level 5": ask(
+        gx.exceedance, partial(on_box, k.Exponential(1), 5, 2), 5
+    ),
+}
+GROWTH = {
+    **{f"Grid(10**{n})": ask(gx.threshold, partial(series, 10**n), 0.05) for n in (4, 10)},
+    **{
+        f"Matérn square of side {side:,}": ask(
+            gx.threshold, partial(on_box, k.Matern(2.5, 1), side, 2), 0.05
+        )
+        for side in (100, 10**5)
+    },
+    **{
+        f"rough series at level {level}": ask(
+            gx.exceedance, partial(on_box, k.Exponential(1), 1e4, 1), level
+        )
+        for level in (5, 40)
+    },
+    **{
+        f"{size:,} points": ask(gx.threshold, partial(scattered, size), 0.05)
+        for size in (150_000, 1_500_000)
+    },
+}
+JOBS = FIELDS | GROWTH
+
+
+def beside_release(jobs, options):
+    python, ratios = released_python(options.release), []
+    row(
+        "job",
+        "release, s",
+        "converged",
+        "now, s",
+        "converged",
+        "ratio",
+        "99% intervals meet",
+        header=True,
+    )
+    for name in jobs:
+        old, new = (
+            in_process(python, __file__, name, 1),
+            in_process(sys.executable, __file__, name, options.repeats),
+        )
+        meet = np.mean(
+            (np.array(old["low"]) <= new["high"]) & (np.array(new["low"]) <= old["high"])
+        )
+        ratios.append(old["seconds"] / new["seconds"])
+        cells = [
+            cell
+            for each in (old, new)
+            for cell in (each["seconds"], "yes" if each["converged"] else "no")
+        ]
+        row(name, *cells, ratios[-1], f"{meet:.0%}")
+    row("geometric mean", "", "", "", "", geometric_mean(ratios), "")
+
+
+def fields(options):
+    """Large Gaussian fields, with the making of the model. Ours is the median over seeds."""
+    beside_release(FIELDS, options)
+
+
+def growth(options):
+    """In pairs, at w = 0.05 unless a level is given. Memory is the process's peak."""
+    row("job", "seconds", "× first", "MB", "× first", header=True)
+    for place, name in enumerate(GROWTH):
+        new = in_process(sys.executable, __file__, name, options.repeats)
+        if place % 2 == 0:
+            first = new
+        row(
+            name,
+            *(
+                cell
+                for key in ("seconds", "megabytes")
+                for cell in (new[key], new[key] / first[key])
+            ),
+        )
+
+
+def threads(options):
+    """Two threads over one, on runs of a few seconds."""
+    row("job", "one thread, s", "two, s", "ratio", header=True)
+    for name, rtol in (
+        ("brain: level 4", 7e-4),
+        ("exponential on [0, 10⁴]: level 5.5", 3e-3),
+        ("Matérn on [0, 10]³: level 5.5", 1e-2),
+    ):
+        one, two = medians(
+            [partial(JOBS[name], rtol=rtol, rng=0, workers=count) for count in (1, 2)], 3
+        )
+        row(name, one, two, one / two)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["one"]:
+        report(JOBS[sys.argv[2]], int(sys.argv[3]))
+    else:
+        start(__doc__, [fields, growth, threads], release="", repeats=5)

@@ -1,0 +1,57 @@
+"""Running a job under this checkout and under the released commit, each in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+COMMIT = "daa768108e46e0be98d14fc3615b29f6a36611f5"
+ROOT = Path(__file__).parents[1]
+
+
+def released_python(given):
+    """The interpreter given, or that of an environment which is set up once under build/."""
+    folder = ROOT / "build" / "release"
+    python = given or str(folder / "bin" / "python")
+    if not given and not (folder / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        source = f"git+{ROOT.resolve().as_uri()}@{COMMIT}"
+        subprocess.run([python, "-m", "pip", "install", "-q", source, "nilearn"], check=True)
+        (folder / "ready").touch()
+    return python
+
+
+def in_process(python, script, *arguments):
+    """What `report` printed there, on one BLAS thread."""
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output(
+        [python, script, "one", *map(str, arguments)], env=env, text=True
+    )
+    return json.loads(output.splitlines()[-1])
+
+
+def peak_megabytes():
+    """The most memory that this process has held. Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e3
+
+
+def report(job, repeats):
+    """Time job(**options) over seeds, once a short run has compiled its loops."""
+    warnings.simplefilter("ignore")
+    job(rtol=0.3, max_n=32, rng=0, workers=1)
+    times, converged = [], True
+    for seed in reversed(range(repeats)):
+        begun, answer = time.perf_counter(), job(rng=seed, workers=1)
+        times.append(time.perf_counter() - begun)
+        converged &= answer.converged
+    low, high = (np.ravel(edge).tolist() for edge in answer.confidence_interval(0.99))
+    summary = {"seconds": np.median(times), "converged": converged, "megabytes": peak_megabytes()}
+    print(
+        json.dumps(summary | {"value": np.ravel(answer.value).tolist(), "low": low, "high": high})
+    )
