@@ -96,10 +96,8 @@ def random(options):
 
 def patches(options):
     """Large random fields, from w = 1e-12 to 0.99."""
-    whole = partial(questions.compare, large_families.against_whole_draws)
-    random_table(
-        judges_of(large_families, questions.FOR_LARGE) | {"against whole draws": whole}, options
-    )
+    compared = {name: partial(questions.compare, f) for name, f in large_families.COMPARED.items()}
+    random_table(judges_of(large_families, questions.FOR_LARGE) | compared, options)
 
 
 if __name__ == "__main__":

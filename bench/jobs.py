@@ -5,8 +5,9 @@ import sys
 from functools import partial
 
 import numpy as np
-from measure import geometric_mean, medians, row, start
+from measure import geometric_mean, medians, over_seeds, row, start, timed
 from release import in_process, released_python, report
+from scipy import ndimage, stats
 
 import gaussex as gx
 
@@ -70,6 +71,40 @@ def brain_pvalues(**options):
     return gx.adjusted_pvalues(brain(), statistics, alternative="two-sided", **options)
 
 
+def short_curve():
+    return gx.GaussianField(k.SquaredExponential.from_fwhm(15), gx.Grid(101))
+
+
+def year_pvalues(**options):
+    curves = ndimage.gaussian_filter1d(np.random.default_rng(0).standard_normal((26, 365)), 15)
+    t = stats.ttest_1samp(curves + curves.std() * np.sin(np.arange(365) / 60), 0).statistic
+    field = gx.TField(gx.GaussianVector.from_samples(curves), 25)
+    return gx.adjusted_pvalues(field, t, alternative="two-sided", **options)
+
+
+@functools.cache
+def noise_images(shape):
+    """25 of them, with an FWHM of 8 mm on 3 mm voxels."""
+    white = np.random.default_rng(0).standard_normal((25, *shape))
+    return ndimage.gaussian_filter(white, 8 / 3 / np.sqrt(8 * np.log(2)), axes=(1, 2, 3))
+
+
+def rotation_seconds(data):
+    """For one plain rotation of a one-sample test, by float32 BLAS in blocks that suit
+    the cache."""
+    vectors, rng = (
+        (data / np.linalg.norm(data, axis=0)).astype(np.float32),
+        np.random.default_rng(0),
+    )
+
+    def rotate(block):
+        for _ in range(2048 // block):
+            directions = rng.standard_normal((block, len(data)), np.float32)
+            (directions @ vectors).max(axis=1) / np.linalg.norm(directions, axis=1)
+
+    return medians([partial(rotate, block) for block in (16, 64, 256)], 3).min() / 2048
+
+
 FIELDS = {
     "brain: 5% threshold": ask(gx.threshold, brain, 0.05),
     "brain: level 4": ask(gx.exceedance, brain, 4),
@@ -106,7 +141,21 @@ GROWTH = {
         for size in (150_000, 1_500_000)
     },
 }
-JOBS = FIELDS | GROWTH
+STATISTICS = {
+    "t field on the brain, 20 df: 5% threshold": ask(
+        gx.threshold, lambda: gx.TField(brain(), 20), 0.05
+    ),
+    "t field on 101 nodes, 100 df: 5% threshold": ask(
+        gx.threshold, lambda: gx.TField(short_curve(), 100), 0.05
+    ),
+    "t field on 365 nodes, 25 df: p-values": year_pvalues,
+    "χ² field on the brain, 3 df: 5% threshold": ask(
+        gx.threshold, lambda: gx.ChiSquaredField(brain(), 3), 0.05
+    ),
+}
+MILLION = "25 images of a million voxels: 5% threshold"
+JOBS = FIELDS | GROWTH | STATISTICS
+JOBS[MILLION] = ask(gx.threshold, lambda: gx.LinearModel(noise_images((100, 100, 100))), 0.05)
 
 
 def beside_release(jobs, options):
@@ -144,6 +193,58 @@ def fields(options):
     beside_release(FIELDS, options)
 
 
+def statistics(options):
+    """t and χ² fields."""
+    beside_release(STATISTICS, options)
+
+
+def images(options):
+    """25 images of smooth noise on the brain mask, as a `LinearModel`."""
+    from nilearn.mass_univariate import permuted_ols
+
+    mask = motor_image() != 0
+    data = noise_images(mask.shape)
+    fit = gx.LinearModel(data, mask=mask)
+    level = gx.threshold(fit, 0.05, rng=0).value
+    ours = partial(gx.exceedance, fit, level, workers=1)
+    seconds, error = over_seeds(lambda seed: ours(rng=seed), 100)
+    needed = 0.95 / 0.05 / error**2
+    permute = partial(
+        permuted_ols, np.ones(25), data[:, mask], model_intercept=False, two_sided_test=False
+    )
+    peers = {
+        "plain rotations": rotation_seconds(data[:, mask]),
+        "`permuted_ols`": timed(partial(permute, n_perm=1000))[0] / 1000,
+    }
+    row("at p = 0.05", "seconds for our error", "ratio", header=True)
+    row(f"gaussex, true error {error:.2%}", seconds, 1)
+    for name, each in peers.items():
+        row(name, each * needed, each * needed / seconds)
+    print()
+    row(
+        "two-sided, with the fit",
+        "threshold, s",
+        "p-values, s",
+        "ratio",
+        "step-down, s",
+        "ratio",
+        header=True,
+    )
+    for name, effect in (("noise alone", 0), ("with the motor map as an effect", 0.25)):
+        build = partial(gx.LinearModel, data + effect * data.std() * motor_image(), mask=mask)
+        jobs = (
+            ask(gx.threshold, build, 0.05),
+            ask(gx.adjusted_pvalues, build),
+            ask(gx.adjusted_pvalues, build, step_down=True),
+        )
+        one, many, steps = medians(
+            [partial(job, alternative="two-sided", workers=1) for job in jobs], 3
+        )
+        row(name, one, many, many / one, steps, steps / one)
+    million = in_process(sys.executable, __file__, MILLION, 1)
+    print(f"\n{MILLION}: {million['seconds']:.2g} s and {million['megabytes']:,.0f} MB.")
+
+
 def growth(options):
     """In pairs, at w = 0.05 unless a level is given. Memory is the process's peak."""
     row("job", "seconds", "× first", "MB", "× first", header=True)
@@ -179,4 +280,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["one"]:
         report(JOBS[sys.argv[2]], int(sys.argv[3]))
     else:
-        start(__doc__, [fields, growth, threads], release="", repeats=5)
+        start(__doc__, [fields, statistics, images, growth, threads], release="", repeats=5)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 from families import Known, log_uniform
-from scipy import interpolate, optimize, special
+from scipy import interpolate, optimize, special, stats
 from sklearn.gaussian_process import kernels as sk
 
 import gaussex as gx
@@ -219,6 +219,25 @@ def against_whole_draws(rng):
     return Known(field, log_w, (3.3 * unit, 8 * unit), side, near_low=True)
 
 
+def statistic_against_whole_draws(rng):
+    """t, F and χ² fields on masked grids, with Algorithm 5.3 on whole draws as the truth."""
+    dimension, df = rng.integers(1, 4), int(log_uniform(rng, 3, 25))
+    kernel = gx.kernels.Matern(rng.choice([0.5, 1.5, np.inf]), log_uniform(rng, 0.5, 5 / dimension))
+    shape = [(2600,), (55, 50), (15, 14, 13)][dimension - 1]
+    field = gx.GaussianField(kernel, gx.Grid(mask=rng.random(shape) < rng.uniform(0.85, 1.1)))
+    model, law = [
+        (gx.TField(field, df), stats.t(df)),
+        (gx.FField(field, 2, df), stats.f(2, df)),
+        (gx.ChiSquaredField(field, df), stats.chi2(df)),
+    ][rng.integers(3)]
+    truth = functools.partial(gx.exceedance, model, method="finite", n=6000, rng=1, workers=1)
+    return Known(model, truth, (law.isf(1e-3), law.isf(1e-6)), near_low=True)
+
+
+COMPARED = {
+    "against whole draws": against_whole_draws,
+    "t, F and χ² fields": statistic_against_whole_draws,
+}
 ALL = {
     family.__name__.replace("_", " "): family
     for family in (markov_chain, stacked_chains, rough_series, smooth_domain, shared_part, periodic)

@@ -11,7 +11,9 @@ from gaussex.domains.round import Ball as Ball
 from gaussex.domains.round import Sphere as Sphere
 from gaussex.inputs.errors import AccuracyWarning as AccuracyWarning
 from gaussex.models.field import GaussianField as GaussianField
+from gaussex.models.linear import LinearModel as LinearModel
 from gaussex.models.statistics import ChiSquaredField as ChiSquaredField
+from gaussex.models.statistics import FField as FField
 from gaussex.models.statistics import MultivariateT as MultivariateT
 from gaussex.models.statistics import TField as TField
 from gaussex.models.vector import GaussianVector as GaussianVector

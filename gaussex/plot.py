@@ -5,13 +5,24 @@ import datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussex.inputs.arrays import as_count
+from gaussex.inputs.arrays import as_count, as_number, as_real
+from gaussex.inputs.labels import labels_of
 from gaussex.inputs.shell import inside
-from gaussex.inputs.types import Array, Foreign
+from gaussex.inputs.types import Alternative, Array, Foreign, Values
+from gaussex.models.model import Model
+from gaussex.problems.event import as_signs
 from gaussex.results.estimate import Estimate
 from gaussex.results.shapes import Band, Paths
 
-__all__ = ["band", "convergence", "excursions", "maximum_location", "paths", "tail_curve"]
+__all__ = [
+    "band",
+    "convergence",
+    "excursions",
+    "maximum_location",
+    "paths",
+    "statistic",
+    "tail_curve",
+]
 
 
 _MOST_TICKS, _MOST_PATHS, _MOST_BARS, _BINS = 12, 50, 50, 40  # beyond these, a picture is a blur
@@ -47,6 +58,13 @@ def _along_a_line(points: Array, ax: Foreign) -> tuple[Array, Array]:
     shown = order[:: -(-len(order) // _MOST_TICKS)]
     ax.set_xticks(shown, [str(label).replace("$", r"\$") for label in points[shown]])
     return order, order
+
+
+def _positions(values: Values, points: Array | None = None) -> Array:
+    """Where to draw some values: at the points if each has one, else at their labels or indices."""
+    if points is not None and len(points) == len(values):
+        return points
+    return np.arange(len(values)) if labels_of(values) is None else np.array(labels_of(values))
 
 
 def _excess(sample: Paths) -> Array:
@@ -262,13 +280,78 @@ def band(result: Band, ax: ArrayLike | None = None, *, x: ArrayLike | None = Non
     >>> ax = gx.plot.band(gx.simultaneous_band(0.5 + 0.5 * np.eye(10)))
     """
     _require(result, Band, "result", "simultaneous_band")
+    if np.ndim(result.lower) > 1:
+        raise ValueError(
+            f"this picture needs a 1-D domain; the band has shape {result.lower.shape}"
+        )
     if x is not None and np.shape(x) != np.shape(result.lower):
         raise ValueError(f"x must have shape {np.shape(result.lower)}; got {np.shape(x)}")
     ax = _axes(ax)
-    x, order = _along_a_line(result.points if x is None else np.asarray(x), ax)
-    lower, upper = np.asarray(result.lower)[order], np.asarray(result.upper)[order]
-    (line,) = ax.plot(x, (lower + upper) / 2, label="mean")
-    label = f"± {result.critical_value:.3f} sd, simultaneous"
+    x, order = _along_a_line(
+        _positions(result.lower, result.points) if x is None else np.asarray(x), ax
+    )
+    lower, upper, mean = (
+        np.asarray(part)[order] for part in (result.lower, result.upper, inside(result))
+    )
+    (line,) = ax.plot(x, mean, label="mean")
+    sign = "+" if np.isinf(lower).any() else "−" if np.isinf(upper).any() else "±"
+    lower, upper = (np.where(np.isinf(edge), mean, edge) for edge in (lower, upper))
+    label = f"{sign} {result.critical_value:.3f} sd, simultaneous"
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=label)
+    ax.legend()
+    return ax
+
+
+def statistic(
+    statistics: Model | ArrayLike, threshold: Estimate | float, ax: Foreign = None, *,
+    alternative: Alternative = "greater", x: ArrayLike | None = None,
+) -> Foreign:  # fmt: skip
+    """A statistic along a curve, with its threshold, and the stretches that pass it shaded.
+
+    Parameters
+    ----------
+    statistics : LinearModel, array_like or Series, shape (M,)
+        The values, or a fit that has them.
+    threshold : Estimate or float
+        From `gaussex.threshold`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    alternative : {"greater", "less", "two-sided"}
+        That of the threshold.
+    x : array_like, shape (M,), optional
+        Where to draw each point; by default at its label or index.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = gx.LinearModel(np.random.default_rng(0).normal(0.5, 1, (10, 40)).cumsum(axis=1))
+    >>> ax = gx.plot.statistic(fit, gx.threshold(fit, 0.05))
+    """
+    signs, level = (
+        as_signs(alternative),
+        as_number(getattr(threshold, "value", threshold), "threshold"),
+    )
+    fit = inside(statistics).fit if isinstance(statistics, Model) else None
+    given = statistics if fit is None else fit.statistics
+    values = as_real(given, "statistics", finite=False, nan=True)
+    if values.ndim != 1:
+        raise ValueError(f"this picture needs statistics along a curve; got shape {values.shape}")
+    if x is not None and np.shape(x) != values.shape:
+        raise ValueError(f"x must have shape {values.shape}; got {np.shape(x)}")
+    ax = _axes(ax)
+    x, order = _along_a_line(_positions(given) if x is None else np.asarray(x), ax)
+    values = values[order]
+    (line,) = ax.plot(x, values, label="statistic")
+    for k, sign in enumerate(signs):
+        edge = -level if k else level
+        ax.axhline(edge, color="k", ls="--", lw=1, label=None if k else f"threshold {level:.3g}")
+        ax.fill_between(
+            x, values, edge, where=sign * values > sign * edge, interpolate=x.dtype.kind in "iuf",
+            color=line.get_color(), alpha=0.35, lw=0, label=None if k else "beyond it",
+        )  # fmt: skip
+    ax.set_ylabel("statistic")
     ax.legend()
     return ax

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from checks import assert_agree, assert_log_holds
 from matplotlib import pyplot
+from scipy import stats
 
 import gaussex as gx
 
@@ -93,3 +94,11 @@ def test_pictures_of_labelled_and_scattered_points():
         gx.plot.paths(disc)
     with pytest.raises(TypeError, match="tail_curve"):
         gx.plot.tail_curve(disc)
+
+
+def test_warming():
+    names = example("warming")
+    single = 2 * stats.t.sf(abs(names["fit"].statistics), 59)
+    assert np.all(
+        (single <= names["pvalues"].value * 1.001) & (names["pvalues"].value <= 12.01 * single)
+    )

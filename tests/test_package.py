@@ -78,7 +78,8 @@ def test_names_and_signatures_are_pinned():
     assert not set(current) - set(pinned)
     now = {parts(line)[0]: parts(line)[1] for line in current}
     for name, old in map(parts, pinned):
-        new = now[name]
+        # A required argument may become optional.
+        new = [part.split("=")[0] if part.split("=")[0] in old else part for part in now[name]]
         assert [part for part in new if part in old] == old, name
         if "=" in "".join(new):
             positional = old[: old.index("*")] if "*" in old else old

@@ -1,8 +1,9 @@
 """From the layout in which draws are made, (rows, n), to those in which they are used."""
 
+from gaussex.core.buffers import aligned_empty
 from gaussex.core.jit import jit
 from gaussex.core.lanes import WIDTH, Lanes, Memory, lanewise, load, store
-from gaussex.inputs.types import Array
+from gaussex.inputs.types import Array, DType
 
 
 @jit
@@ -45,3 +46,13 @@ def to_rows(tiles: Array, rows_out: Array) -> None:
         for first in range(0, size, WIDTH):
             j = min(first, size - WIDTH)
             _transpose(tiles, (g * size + j) * WIDTH, rows_out, g * WIDTH * size + j, size)
+
+
+def point_tiles(copies: Array, dtype: DType) -> Array:
+    """From (sets, m, M) to (sets, tiles, m, WIDTH), padded with zeros."""
+    sets, m, size = copies.shape
+    tiles, whole = aligned_empty((sets, -(-size // WIDTH), m, WIDTH), dtype), size // WIDTH
+    tiles[:, :whole] = copies[..., : whole * WIDTH].reshape(sets, m, whole, WIDTH).swapaxes(1, 2)
+    tiles[:, whole:] = 0
+    tiles[:, whole:, :, : size % WIDTH] = copies[:, None, :, whole * WIDTH :]
+    return tiles

@@ -288,6 +288,24 @@ def any_of(mask: Lanes) -> Lanes:
 
 
 @lanewise
+def bits_of(mask: Lanes) -> Lanes:
+    """A whole number with one bit for each lane."""
+    packed = mask.builder.bitcast(mask.value, ir.IntType(mask.width))
+    return _one_lane(mask.builder, mask.builder.zext(packed, ir.IntType(64)), np.int64)
+
+
+@lanewise
+def lowest_bit(bits: Lanes) -> Lanes:
+    zeros = bits.builder.cttz(bits.scalar(), ir.IntType(1)(1))
+    return _one_lane(bits.builder, zeros, np.int64)
+
+
+@lanewise
+def root(x: Lanes) -> Lanes:
+    return x.call("sqrt")
+
+
+@lanewise
 def join(a: Lanes, b: Lanes) -> Lanes:
     return a.take(range(2 * a.width), b)
 

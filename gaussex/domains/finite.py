@@ -97,7 +97,7 @@ class Grid(FiniteDomain):
             )
         axes = axes_of(mask)
         if mask is not None:
-            mask = _as_mask(mask)
+            mask = as_mask(mask)
         sizes = mask.shape if shape is None and mask is not None else counts.ravel().tolist()
         self.shape = tuple(as_count(size, "shape") for size in sizes)
         if not 1 <= len(self.shape) <= 3:
@@ -172,7 +172,7 @@ class Grid(FiniteDomain):
         return self._inner.sites.on_grid(values, fill)
 
 
-def _as_mask(value: ArrayLike) -> Array:
+def as_mask(value: ArrayLike) -> Array:
     if hasattr(value, "dataobj"):
         raise TypeError("mask is an image: use Grid.from_image")
     mask: Array = np.ma.filled(np.ma.asarray(value), 0)

@@ -1,25 +1,30 @@
 """The estimators that suit a problem, the likeliest best first, judged from the model alone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gaussex.estimators.base import Estimator, working_type
+from gaussex.estimators.caps import Caps, suits_caps
 from gaussex.estimators.count import Count, HeavyCount
 from gaussex.estimators.crude import QuasiCrude
 from gaussex.estimators.functionals import Functional
 from gaussex.estimators.line import Line
-from gaussex.estimators.picks import plan_picks
+from gaussex.estimators.picks import PickPlan, plan_picks
+from gaussex.estimators.rotations import Rotations
 from gaussex.estimators.sequential import Sequential
-from gaussex.estimators.windowed import WindowedCount
+from gaussex.inputs.types import DType
 from gaussex.problems.event import Problem
 from gaussex.problems.laws import ScaledNormal
+from gaussex.problems.spherical import ChiSquared
 
 _FEW, _SOME, _ONE_CHAIN = 20, 64, 400  # points: sequential first, as a candidate, as a complement
 
 _MOST_SCREENED = 1e4  # points among which the few that matter are looked for
-_LEFT_OUT, _WINDOW_SHARE = 1000, 200  # each bias is so many times below the precision
+_LEFT_OUT = 1000  # their tails are so many times below the precision
+# Clusters from which plain rotations are the favourite: on few points, and where a cap spares most.
+_COMMON_IN_CAPS = 0.5, 0.85
 _TIGHT = 1e-3  # a precision that, near w = 1, only a product of chances reaches
 # Expected numbers of clusters. From the first, plain draws are the favourite, and beyond the second
 # tilts are hopeless. From the last two, plain draws and one chain are worth a pilot.
@@ -30,6 +35,27 @@ _LOWEST_LEVEL = -3  # below it a tilt moves nothing
 _CLUSTERED, _SINGLE = 0.15, 0.5
 _WIDE, _MIDDLING, _NARROW = 4.0, 3.0, 2.0  # undershoots of the line estimator's smooth weights
 _RIVAL_EFFORT, _RIVAL_UNDERSHOOT = 3, 1.5  # factors by which a pilot varies the first guess
+
+
+def _cap_candidates(
+    problem: Problem, plan: PickPlan, dtype: DType, precision: float
+) -> Iterator[Estimator]:
+    """Caps, and plain rotations where clusters are common. A χ² field has nothing to rotate."""
+    makers: list[Callable[[], Estimator]] = [lambda: Caps(problem, plan.picks, precision)]
+    if isinstance(problem.law, ChiSquared):
+        makers.append(lambda: QuasiCrude(problem, None, dtype))
+    elif Rotations.suits(problem, precision):
+        makers.append(lambda: Rotations(problem))
+    else:
+        makers.append(lambda: Caps(problem, None, precision))
+    if (
+        plan.clusters > _COMMON_IN_CAPS[problem.source.correlation is None]
+        or problem.log_marginal > _LOG_COMMON
+    ):
+        makers.reverse()
+    elif plan.clusters < _CRUDE_RIVAL:
+        makers.pop()
+    return (make() for make in makers)
 
 
 def candidates(
@@ -61,6 +87,9 @@ def candidates(
     if heavy and not (fast and problem.level > _LOWEST_LEVEL):
         yield HeavyCount(problem, functional, np.float64)
         return
+    if functional is None and suits_caps(problem.law, problem.signs):
+        yield from _cap_candidates(problem, plan, dtype, precision)
+        return
     common = (clusters > _COMMON or problem.log_marginal > _LOG_COMMON) and not heavy
     if common:
         yield QuasiCrude(problem, functional, dtype)
@@ -77,12 +106,6 @@ def candidates(
                 yield line
     if heavy:
         return
-    if not fast and functional is None and problem.lattices == 1 and problem.sharpness < 1e3:
-        # The window is that of a Gaussian with the same tail, made safer by a stricter tolerance.
-        level = math.sqrt(-2 * problem.log_marginal)
-        window, bias = problem.source.window(level, precision / _WINDOW_SHARE, np.float64)
-        if window is not None:
-            yield WindowedCount(problem, window, 4 * bias)
     if not fast or single > _SINGLE:
         yield Count(problem, functional, dtype)
     if clusters > _CRUDE_RIVAL and not common:

@@ -12,6 +12,7 @@ from gaussex.inputs.arrays import GOLDEN, round_up
 from gaussex.inputs.types import Array
 from gaussex.problems.event import Problem
 from gaussex.problems.laws import ScaledNormal
+from gaussex.sources.directions import Directions
 
 _MOST_WITNESSES = 1600  # more columns than this cost about what the run will
 _WITNESSES_PER_CLUSTER = 64  # enough to size a typical cluster to about 12%
@@ -20,6 +21,10 @@ _MOST_LONERS = 256  # points without a witness whose clusters are sized one by o
 _PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
 
 _TYPICAL = (np.arange(5) + 0.43) / 5  # quantiles at which clusters are sized, off any grid's rows
+# In data: a cap is narrower than a Gaussian's excursion; a chain of neighbours is not followed for
+# ever; and the mean of 1 over the count falls more slowly than 1 over its mean.
+_DATA_NARROWING, _MOST_CHAINED, _SIZE_BIAS = 1.3, 0.9, 0.8
+_EFFECT_BINS = 64
 _CORNER = 8.0  # on a lattice no point lacks neighbours: a corner has this part of a whole cluster
 
 
@@ -81,12 +86,31 @@ class _ClusterSizes:
         return sizes, float(sizes[loners[_MOST_LONERS:]].max(initial=1))
 
 
+def _from_adjacent(problem: Problem, source: Directions) -> Array:
+    """Sizes of clusters in a user's data, from the points next to each one, which cost little."""
+    level = max(-float(special.ndtri_exp(problem.log_tails.max())), 1.0) * _DATA_NARROWING
+    r = np.linspace(0, 1, 256)
+    chances = np.minimum(2 * special.ndtr(-level * np.sqrt((1 - r) / (1 + r))), _MOST_CHAINED)
+    chains = (chances / (1 - chances)).astype(np.float32)[
+        (np.abs(source.adjacent) * 255).astype(np.uint8)
+    ]
+    # The points that share a true effect lie near the tested direction, and so near each other.
+    bins = np.minimum(np.abs(source.vectors[:, 0]) * _EFFECT_BINS, _EFFECT_BINS - 1).astype(int)
+    cosines = (np.arange(_EFFECT_BINS) + 0.5) / _EFFECT_BINS
+    shared = chances[(np.outer(cosines, cosines) * 255).astype(int)] @ np.bincount(
+        bins, minlength=_EFFECT_BINS
+    )
+    return ((1 + chains.sum(axis=1)).prod(axis=0) + shared[bins] - shared[0]) ** _SIZE_BIAS
+
+
 def plan_picks(problem: Problem, by_sd: bool = False) -> PickPlan:
     """If by_sd, half the picks go where a large sd makes the overshoot large."""
     tails, clusters = np.exp(problem.log_tails - problem.log_union), _ClusterSizes(problem)
     points, unproven = np.arange(problem.size if problem.symmetric else tails.size), 1.0
     if problem.source.correlation is not None:
         sizes = clusters.of(points)
+    elif isinstance(problem.source, Directions):
+        sizes = _from_adjacent(problem, problem.source)
     else:
         cumulative = np.cumsum(tails)
         typical = clusters.of(np.searchsorted(cumulative, _TYPICAL * cumulative[-1]))

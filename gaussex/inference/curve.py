@@ -1,5 +1,6 @@
 """The tail at many levels: estimated at a few of them, and interpolated where that is safe."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from gaussex.solvers.answer import Answer
 
 _TABLE = 1024  # levels that stand for a longer list: w is straight between them
 _LOOSE = 0.05  # the rtol of the runs that only place the nodes
-_NODE_SHARE, _TABLE_SHARE = 0.75, 0.9  # of rtol: the rest is for interpolating, and for the table
+_NODE_SHARE, _TABLE_SHARE = 0.8, 0.97  # of rtol: the rest is for interpolating, and for the table
+_AT_ONCE = 32  # nodes that share their draws: each holds arrays as long as the model
 _PASS_SHARE = 0.7  # of the work left, for one set of nodes
 
 
@@ -34,6 +36,51 @@ def _representatives(levels: Array) -> Array:
     return np.unique(ordered)
 
 
+def estimate_nodes(
+    curve: Curve, event_at: Callable[[int], Event], strategy: Strategy, run: Run
+) -> None:
+    """Run at more and more of the curve's levels, until the rest can be interpolated."""
+    nodes = curve.first_nodes()
+    full = run if len(nodes) == len(curve.open) else run.but(rtol=_NODE_SHARE * run.rtol)
+    # Loose runs find where the nodes belong, so that the full ones can share their draws.
+    stages = [full] if full is run or run.n or run.rtol >= _LOOSE else [run.aside(_LOOSE), full]
+    for stage in stages:
+        pending = {k for k in nodes if k not in curve.answers or not curve.answers[k].meets(stage)}
+        while True:
+            ordered = sorted(pending)
+            parts = [ordered[k : k + _AT_ONCE] for k in range(0, len(ordered), _AT_ONCE)]
+            for part, share in zip(parts, stage.share(_PASS_SHARE).split(len(parts))):
+                answers = strategy.answers([event_at(k) for k in part], None, share)
+                curve.answers |= dict(zip(part, answers))
+            pending = curve.more_nodes(run.rtol if stage is full else _LOOSE, run.confidence)
+            nodes |= pending
+            if not pending:
+                break
+
+
+def _move_between(answer: Answer, table: Array, x: Array, grid: Array, levels: Array) -> None:
+    """From the representative above each level to the level itself, along a straight line.
+
+    Its error is that of the ends, plus the curve's bend, for which x has no noise to add.
+    """
+    after = np.searchsorted(grid, levels)
+    before = np.maximum(after - 1, 0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        widths = np.diff(grid, prepend=-np.inf)
+        slopes, x_slopes = (np.diff(part, prepend=0) / widths for part in (table[0], x))
+        bends = np.abs(np.diff(x_slopes, append=x_slopes[-1])) + slopes * x_slopes * widths
+        bends = np.nan_to_num(np.maximum(bends, np.roll(bends, 1)), posinf=0)
+        ahead, behind = grid[after] - levels, levels - grid[before]
+        steps = -slopes[after] * ahead
+        doubt = np.minimum(bends[after] * ahead * behind / (ahead + behind), np.abs(steps))
+    moved = np.isfinite(steps) & np.isfinite(doubt) & (ahead > 0)
+    share = (ahead / np.where(moved, ahead + behind, 1))[moved]
+    answer.value[moved] += steps[moved]
+    for part, row in zip((answer.error, answer.bias, answer.bias_bound), table[1:]):
+        part[moved] += share * (row[before[moved]] - part[moved])
+    answer.bias_bound[moved] += doubt[moved]
+
+
 def find_curve(event: Event, levels: Array, strategy: Strategy, run: Run) -> Answer:
     """For a flat array of levels, in any order."""
     sign = event.signs[0]
@@ -45,42 +92,26 @@ def find_curve(event: Event, levels: Array, strategy: Strategy, run: Run) -> Ans
     if len(levels) > 4 * _TABLE:
         run = run.but(rtol=_TABLE_SHARE * run.rtol)
     curve = Curve(event, grid, run)
-    nodes = curve.first_nodes()
-    full = run if len(nodes) == len(curve.open) else run.but(rtol=_NODE_SHARE * run.rtol)
-    # Loose runs find where the nodes belong, so that the full ones can share their draws.
-    stages = [full] if full is run or run.n or run.rtol >= _LOOSE else [run.aside(_LOOSE), full]
-    for stage in stages:
-        pending = {k for k in nodes if k not in curve.answers or not curve.answers[k].meets(stage)}
-        while True:
-            if pending:
-                events = [event.at(sign * grid[k]) for k in sorted(pending)]
-                answers = strategy.answers(events, None, stage.share(_PASS_SHARE))
-                curve.answers |= dict(zip(sorted(pending), answers))
-            pending = curve.more_nodes(run.rtol if stage is full else _LOOSE / 2, run.confidence)
-            nodes |= pending
-            if not pending:
-                break
+    estimate_nodes(curve, lambda k: event.at(sign * grid[k]), strategy, run)
     table = curve.table()
     after = np.searchsorted(grid, levels)
     answer = curve.answer(table.take(after, axis=1))
     answer.dof = answer.dof[after]
     if len(levels) > 4 * _TABLE:
-        with np.errstate(invalid="ignore", over="ignore"):
-            slopes = np.diff(table[0], prepend=0) / np.diff(grid, prepend=-np.inf)
-            steps = slopes[after] * (levels - grid[after])
-            bends = np.nan_to_num(np.abs(np.diff(slopes, append=slopes[-1])), posinf=0)
-            ahead, behind = grid[after] - levels, levels - grid[after - 1]
-            doubt = np.maximum(bends[after], bends[after - 1]) * ahead * behind / (ahead + behind)
-        answer.value += np.where(np.isfinite(steps), steps, 0)
-        answer.bias_bound += np.where(
-            np.isfinite(doubt) & np.isfinite(steps), np.minimum(doubt, np.abs(steps)), 0
-        )
+        _move_between(answer, table, curve.x, grid, levels)
     exact = grid[after] == levels
     answer.bounds = curve.least[after], curve.most[np.maximum(after - ~exact, 0)]
+    return with_diagnostics(answer, curve, lambda: event.at(sign * grid[0]), strategy, run)
+
+
+def with_diagnostics(
+    answer: Answer, curve: Curve, first: Callable[[], Event], strategy: Strategy, run: Run
+) -> Answer:
+    """Those of the longest run, or if there was none, of a glance at the first level."""
     if any(node.bounds[0] == -np.inf for node in curve.answers.values()):
-        answer.bounds = answer.bounds[0], np.zeros(len(levels))
+        answer.bounds = answer.bounds[0], np.zeros(len(answer.value))
     worst = max(curve.answers.values(), key=lambda node: node.n, default=None)
-    worst = worst or strategy.answers([event.at(sign * grid[0])], None, run.aside(0.5))[0]
+    worst = worst or strategy.answers([first()], None, run.aside(0.5))[0]
     answer.diagnostics = replace(
         worst.diagnostics, log_marginal_bound=answer.bounds[0], log_union_bound=answer.bounds[1],
         euler_characteristic=None,

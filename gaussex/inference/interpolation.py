@@ -10,13 +10,16 @@ from gaussex.problems.marginals import TOO_FAR
 from gaussex.problems.tails import cloglog, from_cloglog, log_slope
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import EXACT_DOF, Answer, allowance
+from gaussex.solvers.estimation import denoised
 
-_SATURATED = -0.02  # a log w so near 0 that y is mostly noise
+# Above the first, a log w gives a y only if it is so many errors from 0, and below the last.
+_SATURATED, _CLEAR, _HARDLY = -0.02, 4, -1e-4
 _MOST_TAILS = 2e5  # levels times distinct marginals: beyond it, like marginals are merged
 _TURN_WEIGHT = 1.0  # a change of leader, a turn of π/2, gets as many nodes as this much of `place`
 _MOST_TURN = 0.35  # between two nodes, if the gap is to be interpolated
 # A cubic's error, over its difference from a quartic: on a smooth curve, and beside a kink.
 _SMOOTH, _KINKED = 2.5, 12.0
+_NOISE = 1.5  # standard errors of such a difference that are put down to noise, if there is no kink
 _QUADRATIC = 0.4  # and over its difference from a quadratic, should the quartic agree by chance
 _FIRST_NODES, _MOST_NODES = 7, 150  # enough for a quartic on each side; and a limit on the work
 _WORTH_A_NODE = 1.25  # times its ends' errors, in a gap whose ends miss the tolerance themselves
@@ -36,8 +39,16 @@ def _lagrange(nodes: Array, at: Array, order: int) -> tuple[Array, Array]:
     return used, weights
 
 
+def place_of(log_tails: Array) -> Array:
+    """The normal score of the largest tail, drawn together far out, where y - x is flat."""
+    return np.arcsinh(-special.ndtri_exp(log_tails) / 4)
+
+
 class Curve:
     """On increasing levels. Rows of `table` are log w, its error, its bias and a bound on more."""
+
+    most_nodes = _MOST_NODES
+    direct = _FIRST_NODES + 2  # up to so many levels, each gets a run of its own
 
     def __init__(self, event: Event, levels: Array, run: Run) -> None:
         scale, size = MarginalScale(event, most=max(_MOST_TAILS / len(levels), 100)), len(levels)
@@ -46,8 +57,7 @@ class Curve:
         union = scale.total(logs) if scale.complete else np.zeros(size)
         self.most = np.where(self.least == -np.inf, -np.inf, np.clip(union, self.least, 0))
         self.x = scale.total(cloglog(logs)) if len(scale.sd) else self.least
-        # The normal score of the largest tail, drawn together far out, where y - x is flat.
-        self.place = np.arcsinh(-special.ndtri_exp(self.least) / 4)
+        self.place = place_of(self.least)
         self.open = np.flatnonzero((self.least < -run.precision / 10) & (self.least > TOO_FAR))
         self.answers: dict[int, Answer] = {}
         # The angle through which the points' shares turn. As one takes over, y - x may kink.
@@ -60,13 +70,16 @@ class Curve:
             self.place += _TURN_WEIGHT * self.turn
 
     def first_nodes(self) -> set[int]:
-        if len(self.open) <= _FIRST_NODES + 2:
+        if len(self.open) <= self.direct:
             return set(self.open.tolist())
         place = self.place[self.open]
         found = np.searchsorted(place, np.linspace(place[0], place[-1], _FIRST_NODES))
         return {*self.open[np.minimum(found, len(place) - 1)].tolist(), int(self.open[-1])}
 
     def table(self) -> Array:
+        return self._monotone(self._raw_table())
+
+    def _raw_table(self) -> Array:
         table, doubt = np.zeros((4, len(self.x))), np.zeros(len(self.x))
         with np.errstate(invalid="ignore"):
             table[0], table[3] = self.least, np.nan_to_num(self.most - self.least, nan=0)
@@ -75,22 +88,36 @@ class Curve:
         nodes = np.array(sorted(self.answers))
         answers = [self.answers[k] for k in nodes]
         known = np.array([[a.value, a.error, a.bias, a.bias_bound] for a in answers], float).T
-        sharp = (known[0] < _SATURATED) & (np.diff(self.place[nodes], prepend=-np.inf) > 1e-9)
+        clear = known[0] < np.maximum(
+            _SATURATED, -_CLEAR * (known[1] + np.abs(known[2]) + known[3])
+        )
+        sharp = clear & (known[0] < _HARDLY) & (np.diff(self.place[nodes], prepend=-np.inf) > 1e-9)
         if sharp.any():
             table[:, self.open], doubt[self.open] = self._interpolate(nodes, known, sharp)
-        # Between two nodes w lies between theirs, which says most where it is nearly 1.
         after = np.minimum(np.searchsorted(nodes, self.open), len(nodes) - 1)
-        low, high = known[0, after], known[0, np.maximum(after - 1, 0)]
+        low, high, bend = (part[after] for part in self._between(nodes, known))
+        doubt[self.open] += bend
         before = np.maximum(after - 1, 0)
         flat = ~(sharp[after] & sharp[before]) | (high - low < doubt[self.open])
         flat |= self.turn[nodes[after]] - self.turn[nodes[before]] > _MOST_TURN
         table[:, self.open[flat]] = known[:, after[flat]]
-        table[1, self.open[flat]] = np.maximum(known[1, after], known[1, before])[flat]
+        table[1::2, self.open[flat]] = np.maximum(known[1::2, after], known[1::2, before])[:, flat]
         table[0, self.open[flat]] = (low + high)[flat] / 2
         doubt[self.open[flat]] = np.abs(high - low)[flat] / 2
         table[:, nodes], doubt[nodes] = known, 0
         table[3] += doubt
-        table[0] = np.minimum.accumulate(np.clip(table[0], self.least, self.most))
+        table[0] = np.clip(table[0], self.least, self.most)
+        return table
+
+    def _between(self, nodes: Array, known: Array) -> tuple[Array, Array, Array]:
+        """In the gap below each node: the least and most log w, and any doubt besides a cubic's.
+
+        The first two say most where w is nearly 1.
+        """
+        return known[0], np.r_[known[0, 0], known[0, :-1]], np.zeros(len(nodes))
+
+    def _monotone(self, table: Array) -> Array:
+        table[0] = np.minimum.accumulate(table[0])
         return table
 
     def _interpolate(self, nodes: Array, known: Array, sharp: Array) -> tuple[Array, Array]:
@@ -111,18 +138,20 @@ class Curve:
         rivals = (
             [(_SMOOTH, 5), (_SMOOTH, -5), (_QUADRATIC, 3)] if len(spots) > 4 else [(1, 1), (1, 2)]
         )
-        doubt = np.zeros(len(place))
+        doubt, blur = np.zeros((2, len(place)))
         for factor, order in rivals:
             change = weights_of(order) - weights
-            seen = np.abs(gaps @ change)
-            doubt = np.maximum(doubt, factor * seen)
+            seen, noise = np.abs(gaps @ change), np.sqrt(errors[0] ** 2 @ change**2)
+            doubt = np.maximum(
+                doubt, factor * (seen if self.mixed else denoised(seen, _NOISE * noise))
+            )
             if self.mixed and abs(order) == 5:  # a kink shows only in what noise cannot explain
-                noise = np.sqrt(errors[0] ** 2 @ change**2)
                 doubt = np.maximum(doubt, _KINKED * (seen - noise))
         doubt *= slope
         error, bias, bias_bound = errors[:, :, None] * weights
         # The nodes share draws, so their errors lie between independent and the same.
         error = np.maximum(np.sqrt((error**2).sum(axis=0)), np.abs(error.sum(axis=0)))
+        error = np.maximum(error, blur)
         parts = slope * np.array([error, bias.sum(axis=0), np.abs(bias_bound.sum(axis=0))])
         return np.vstack([value, parts]), doubt
 
@@ -135,13 +164,15 @@ class Curve:
         n = max((answer.n for answer in self.answers.values()), default=0)
         return Answer(table[0], table[1], table[2], table[3], bounds=bounds, dof=dof, n=n)
 
+    def _widths(self, confidence: float) -> Array:
+        return self.answer(self.table()).margin(confidence)
+
     def more_nodes(self, rtol: float, confidence: float) -> set[int]:
         """The middle of each gap in which interpolating costs too much accuracy."""
-        whole, nodes, more = self.answer(self.table()), sorted(self.answers), set()
-        widths = whole.margin(confidence)
+        widths, nodes, more = self._widths(confidence), sorted(self.answers), set()
         for left, right in zip(nodes, nodes[1:]):
             allowed = max(allowance(rtol), _WORTH_A_NODE * max(widths[left], widths[right]))
             if right - left > 1 and widths[left:right].max() > allowed:
                 middle = np.searchsorted(self.place[left:right], self.place[[left, right]].mean())
                 more.add(left + int(np.clip(middle, 1, right - left - 1)))
-        return more if len(nodes) < _MOST_NODES else set()
+        return more if len(nodes) < self.most_nodes else set()

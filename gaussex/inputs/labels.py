@@ -13,18 +13,18 @@ from gaussex.inputs.types import Array, Foreign
 Axes = tuple[tuple[Foreign, Foreign], ...]
 
 
-def _is_xarray(value: object) -> bool:
+def is_xarray(value: object) -> bool:
     return hasattr(value, "coords") and hasattr(value, "dims")
 
 
 def unwrap(value: Foreign) -> Foreign:
     """An xarray object of one or two dimensions as its pandas twin; anything else as it is."""
-    return value.to_pandas() if _is_xarray(value) and 0 < np.ndim(value) < 3 else value
+    return value.to_pandas() if is_xarray(value) and 0 < np.ndim(value) < 3 else value
 
 
 def labels_of(value: Foreign, axis: int = 0) -> Foreign:
     """The labels along an axis, as a pandas Index, or None. A Polars frame labels its columns."""
-    if _is_xarray(value):
+    if is_xarray(value):
         return value.indexes.get(value.dims[axis]) if value.dims else None
     if hasattr(value, "get_column") and axis:
         with contextlib.suppress(ImportError):
@@ -35,14 +35,14 @@ def labels_of(value: Foreign, axis: int = 0) -> Foreign:
 
 
 def axes_of(value: Foreign) -> Axes | None:
-    if _is_xarray(value):
+    if is_xarray(value):
         return tuple((name, value.indexes.get(name)) for name in value.dims) or None
     if labels_of(value) is None:
         return None
-    return tuple((None, None if _counts_up(axis) else axis) for axis in value.axes)
+    return tuple((None, None if is_default(axis) else axis) for axis in value.axes)
 
 
-def _counts_up(labels: Foreign) -> bool:
+def is_default(labels: Foreign) -> bool:
     return list(labels) == list(range(len(labels)))
 
 
@@ -56,7 +56,7 @@ def _unmatched(name: str, owner: str) -> ValueError:
 def positions(given: Foreign, labels: Foreign, name: str, owner: str = "the model") -> Foreign:
     """Where each of the labels stands among the given ones."""
     if labels is None:
-        if not _counts_up(given):
+        if not is_default(given):
             raise _unmatched(name, owner)
         return slice(None)
     if given.equals(labels):
@@ -106,7 +106,7 @@ def cells_of(value: Foreign, axes: Axes | None, spacing: Array, name: str) -> Ar
 
 def labelled_like(values: Foreign, original: Foreign) -> Foreign:
     """Values of the original's shape, with its labels, but not its units or storage format."""
-    if _is_xarray(original):
+    if is_xarray(original):
         return type(original)(values, coords=original.coords, dims=original.dims)
     if labels_of(original) is not None:
         return type(original)(values, *original.axes)
@@ -119,4 +119,6 @@ def labelled(values: Foreign, labels: Foreign) -> Foreign:
         return values
     import pandas
 
+    if values.ndim == 2:
+        return pandas.DataFrame(values, columns=labels)
     return pandas.Series(values, index=labels)

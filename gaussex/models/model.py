@@ -1,12 +1,22 @@
 """What every model has."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gaussex.inputs.shell import Frozen
-from gaussex.inputs.types import Alternative, CovarianceLike, PerPoint
+from gaussex.inputs.types import Alternative, Array, CovarianceLike, PerPoint, Values
 from gaussex.problems.event import Event, as_signs
 from gaussex.problems.gaussian import ContinuousGaussian, FiniteGaussian
 from gaussex.problems.laws import Law, Normal
+
+
+class Fit(NamedTuple):
+    """What a model that was fitted to data keeps of them."""
+
+    statistics: Values  # in the form of the input
+    effect: Array  # these two for each point
+    standard_error: Array
+    shaped: Callable[[Array], Values]  # from values for each point to that form
 
 
 class Distribution(NamedTuple):
@@ -14,6 +24,7 @@ class Distribution(NamedTuple):
 
     gaussian: FiniteGaussian | ContinuousGaussian
     law: Law = Normal()
+    fit: Fit | None = None
 
     def event(self, level: PerPoint, alternative: Alternative) -> Event:
         return Event(self.gaussian, self.law, as_signs(alternative), 0.0).at(level)

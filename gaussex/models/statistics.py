@@ -1,4 +1,4 @@
-"""t and χ² statistics built on a Gaussian model."""
+"""t, F and χ² statistics built on a Gaussian model."""
 
 import math
 
@@ -7,7 +7,8 @@ from gaussex.inputs.shell import inside
 from gaussex.models.model import Distribution, Model, ModelLike
 from gaussex.models.vector import as_model
 from gaussex.problems.gaussian import ContinuousGaussian, FiniteGaussian
-from gaussex.problems.laws import ChiSquared, Normal, PointwiseT, Student
+from gaussex.problems.laws import Normal, Student
+from gaussex.problems.spherical import ChiSquared, PointwiseF, PointwiseT
 
 _DF_AS_INFINITE = 1e14  # beyond, the shared scale is 1 to rounding
 
@@ -51,8 +52,8 @@ class MultivariateT(_Derived):
 class TField(_Derived):
     """A t statistic at every point, each with its own estimated variance, as in brain imaging.
 
-    It is made of ``df + 1`` independent standardised copies of the model, so a path costs that
-    many draws, and the model's mean and sd play no part.
+    It is made of ``df + 1`` independent standardised copies of the model, so the model's mean and
+    sd play no part. If you hold the curves or images themselves, use `LinearModel`.
 
     Parameters
     ----------
@@ -74,6 +75,33 @@ class TField(_Derived):
             raise ValueError(f"df must be at least 1; got {df}")
         self._inner = Distribution(self._build_on(model).standardised(), PointwiseT(whole))
         self.df = whole
+
+
+class FField(_Derived):
+    """An F statistic at every point, each with its own estimated variance, as in a voxelwise ANOVA.
+
+    It is made of ``dfn + dfd`` independent standardised copies of the model.
+
+    Parameters
+    ----------
+    model : GaussianVector, GaussianField or array_like
+        The Gaussian model, or its covariance. A point of zero variance never exceeds.
+    dfn, dfd : int
+        The degrees of freedom of the numerator and of the denominator.
+
+    Examples
+    --------
+    >>> print(f"{gx.threshold(gx.FField(np.eye(10), dfn=2, dfd=20), 0.05, rng=0).value:.0f}")
+    7
+    """
+
+    dfn: int
+    dfd: int
+
+    def __init__(self, model: ModelLike, dfn: int, dfd: int) -> None:
+        dfn, dfd = as_count(dfn, "dfn"), as_count(dfd, "dfd")
+        self._inner = Distribution(self._build_on(model).standardised(), PointwiseF(dfn, dfd))
+        self.dfn, self.dfd = dfn, dfd
 
 
 class ChiSquaredField(_Derived):

@@ -14,17 +14,19 @@ from gaussex.core.patch import patch_weights
 from gaussex.core.patch_layout import Draws, Picks
 from gaussex.domains.sites import Sites
 from gaussex.estimators.base import working_type
+from gaussex.estimators.tilter import Tilter
 from gaussex.inputs.errors import TooLarge
 from gaussex.inputs.machine import memory
 from gaussex.inputs.types import Array, DType
 from gaussex.kernels.covariance import Covariance
 from gaussex.patches.dependence import box_lags
 from gaussex.patches.plan import Geometry, PatchEstimator, Target, spread_uniforms, tilt_cost_of
+from gaussex.patches.statistics import CapPatches
 from gaussex.patches.stencil import Footprint, LimitTable, classes, leaves_of
-from gaussex.patches.torus import Embedding, PatchSource, fit_torus, plain_draws
+from gaussex.patches.torus import Embedding, PatchSource, Torus, fit_torus, plain_draws
 from gaussex.problems.event import cast_limits
 from gaussex.problems.gaussian import source_on
-from gaussex.problems.marginals import Marginals
+from gaussex.problems.laws import Normal
 from gaussex.sources.base import Source
 from gaussex.sources.choice import axis_steps
 from gaussex.sources.fft import BYTES_PER_CELL, Correlation
@@ -33,6 +35,7 @@ from gaussex.sources.fft import BYTES_PER_CELL, Correlation
 _SMOOTH_UNDERSHOOT, _ROUGH_UNDERSHOOT = 5.3, 6.5
 _EDGE_BOOST = 2.0  # how many more picks a cell on a face gets, where clusters are many cells wide
 _APART = 10.0  # level² (1 - r) between tilts on one draw: closer ones cost as much, and tell less
+_CAPS_APART = 4.0  # the same for a t, F or χ² field, whose draws are far dearer
 _DISTORTION_SHARE = 0.5  # of the tolerance for what a patch leaves out, added for its draws
 _MOST_PATCH, _MOST_TORUS = 1.5e6, 6e6  # cells: beyond, the first round alone takes many seconds
 _SMALL_PATCH, _WASTEFUL_TORUS = 1000, 64  # such a patch is factored, if its torus is so much larger
@@ -102,26 +105,32 @@ class GridGeometry(Geometry):
         )
         return float(min(ball, np.prod(2 * self._embedding(radius).reach + 1)))
 
-    def source_for(
-        self, target: Target, factored: bool = True
-    ) -> tuple[PatchSource, Footprint] | None:
+    def source_for(self, target: Target) -> tuple[PatchSource, Footprint] | None:
+        gaussian = isinstance(target.marginals.law, Normal)
         embedding, size = self._embedding(target.outer), self.patch_size(target.outer)
         if size > _MOST_PATCH:
             return None
-        small = factored and size <= _SMALL_PATCH
+        small = gaussian and size <= _SMALL_PATCH
         most = min(
             max(_WASTEFUL_TORUS * size, 2**15) if small else _MOST_TORUS, memory() / BYTES_PER_CELL
         )
         apart = decorrelation(
             self.cells.correlation,
             self.cells.shape,
-            target.marginals.sharpness,
-            _APART,
+            target.level,
+            _APART if gaussian else _CAPS_APART,
         )
         allowed = _DISTORTION_SHARE * target.tolerance / target.theta
-        if torus := fit_torus(embedding, apart, target.dependence.excess, allowed, most):
+        if torus := fit_torus(
+            embedding,
+            apart,
+            target.dependence.excess,
+            allowed,
+            most / target.marginals.law.copies**0.5,
+            gaussian,
+        ):
             return torus, Footprint(embedding, torus.group, self.cells.thinning)
-        if not factored:
+        if not gaussian:
             return None
         footprint = Footprint(
             embedding, (1,) * (self.dimension - 1) + (WIDTH,), self.cells.thinning
@@ -137,7 +146,9 @@ class GridGeometry(Geometry):
             else (_Factored(source, footprint), footprint)
         )
 
-    def table(self, marginals: Marginals, reach: Array, dtype: DType) -> LimitTable:
+    def table(self, target: Target, own: Array, footprint: Footprint) -> LimitTable:
+        """With the points' own limits, on whatever scale the estimator wants them."""
+        marginals, reach = target.marginals, np.abs(footprint.lags).max(axis=0)
         cells, step = self.cells, 2 ** (self.cells.lattices - 1)
         shape, repeats = cells.shape, np.ones(())
         even = cells.mask is None and marginals.limits.shape[1] == 1
@@ -150,18 +161,18 @@ class GridGeometry(Geometry):
                 on_axis[edge : edge + step] = count
                 repeats = np.multiply.outer(repeats, on_axis)
         # Clusters at an edge are smaller, so its points have larger weights, and get more picks.
-        widths = decorrelation(cells.correlation, cells.shape, marginals.sharpness, 1.0)
+        widths = decorrelation(cells.correlation, cells.shape, target.level, 1.0)
         edges = [
             np.minimum(np.arange(n), np.arange(n)[::-1]) / width for n, width in zip(shape, widths)
         ]
         boosts = [
             1 + _EDGE_BOOST * (1 - 1 / width) * np.exp(-edge) for edge, width in zip(edges, widths)
         ]
-        limits = np.full((len(marginals.signs), *shape), np.inf, dtype)
-        log_tails = np.full(limits.shape, -np.inf)
+        limits = np.full((len(own), *shape), np.inf, own.dtype)
+        log_tails = np.full((len(marginals.signs), *shape), -np.inf)
         used = slice(None) if cells.mask is None else cells.mask.ravel()
-        limits.reshape(len(limits), -1)[:, used] = cast_limits(marginals.limits, dtype)
-        log_tails.reshape(len(limits), -1)[:, used] = marginals.log_tails
+        limits.reshape(len(limits), -1)[:, used] = own
+        log_tails.reshape(len(log_tails), -1)[:, used] = marginals.log_tails
         return LimitTable(
             limits, log_tails, repeats, functools.reduce(np.multiply.outer, boosts), reach, even
         )
@@ -172,7 +183,22 @@ class GridGeometry(Geometry):
         widest = max(targets, key=lambda target: target.outer)
         if (found := self.source_for(widest)) is None:
             return None
-        return [GridPatches(self, target, *found, precision) for target in targets]
+        source, footprint = found
+        if isinstance(widest.marginals.law, Normal):
+            return [GridPatches(self, target, source, footprint, precision) for target in targets]
+        assert isinstance(source, Torus)
+        tilters = [Tilter(target.marginals, len(footprint.lags), precision) for target in targets]
+        return [
+            CapPatches(
+                self.size,
+                target,
+                source,
+                footprint,
+                self.table(target, tilter.edges(target.marginals.limits), footprint),
+                tilter,
+            )
+            for target, tilter in zip(targets, tilters)
+        ]
 
 
 def decorrelation(correlation: Correlation, shape: Array, level: float, fall: float) -> Array:
@@ -205,10 +231,10 @@ class GridPatches(PatchEstimator):
         self.source: PatchSource = source
         self.gain = WIDTH / source.tilts / footprint.thinned
         self.step, self.tilts = 2 ** (cells.lattices - 1), source.tilts
-        self.table = geometry.table(marginals, np.abs(footprint.lags).max(axis=0), dtype)
+        self.table = geometry.table(target, cast_limits(marginals.limits, dtype), footprint)
         self.stencil = footprint.stencil(source, self.table, self.step, dtype)
         self.tree = classes(geometry.dimension, cells.lattices, cells.averaged)
-        self.share = min(self.table.share(footprint.lags[inside], marginals.level), 1)
+        self.share = min(self.table.share(footprint.lags[inside]), 1)
         if target.outer >= np.linalg.norm((cells.shape - 1) * geometry.steps):
             self.share = 1
         self.distortion = source.distortion(target.dependence.excess, target.outer)
@@ -218,7 +244,7 @@ class GridPatches(PatchEstimator):
 
     def weights(self, block: Block) -> Array:
         spots, log_v = spread_uniforms(block, self.tilts)
-        sides, cells, chances = self.table.pick(spots)
+        sides, cells, chances, _ = self.table.pick(spots)
         gains = self.gain / chances
         picks = Picks(self.table.places(cells), sides, leaves_of(-cells, self.step), gains, log_v)
         weights = np.zeros((2, len(self.tree.starts) - 1, block.n))

@@ -37,6 +37,10 @@ class Target:
 
     whole: bool = False  # whether each patch is to hold the whole domain, and so have no bias
 
+    @property
+    def level(self) -> float:
+        return self.marginals.normal_score
+
     @functools.cached_property
     def outer(self) -> float:
         if self.whole:
@@ -70,7 +74,7 @@ class PatchEstimator(Estimator):
         )
         self.log_scale, self.bias_bound = target.log_union, rounding(dtype, marginals)
         self.log_bounds = marginals.log_marginal, min(target.log_union, 0) if lattices == 1 else 0.0
-        level, outer, inner = marginals.level, target.outer, target.inner
+        level, outer, inner = target.level, target.outer, target.inner
         headroom = _HEADROOM / level * (lattices > 1)
         self.scales = Scales(
             min(self.undershoot / level, level / 2),

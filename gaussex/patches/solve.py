@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 from gaussex.continuum.profile import FieldProfile
+from gaussex.estimators.caps import suits_caps
+from gaussex.estimators.count import level_drop
 from gaussex.inputs.arrays import cropped
 from gaussex.patches.clusters import MOST_CROWDING, ClusterEstimation, crowding_doubt
 from gaussex.patches.dependence import FULL_EFFECT, Dependence, pair_excess
@@ -112,7 +114,10 @@ def _slope(log_clusters: float) -> float:
 
 def _target(job: _Job, view: _View, run: Run) -> Target:
     geometry, marginals = view.geometry, view.marginals
-    excess = pair_excess(max(marginals.level, _LOWEST_LEVEL), len(marginals.signs))
+    excess = pair_excess(
+        max(marginals.normal_score, _LOWEST_LEVEL),
+        len(marginals.signs) if marginals.law.symmetric else 2,
+    )
     dependence = Dependence(geometry.lags_for(marginals), excess)
     # A given point's cluster is larger than the typical one, by up to about the dimension plus 1.
     size = dependence.cluster_size
@@ -144,10 +149,14 @@ def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
             return None
         marginals, target = view.marginals, _target(job, view, run)
         log_clusters = target.log_union + math.log(target.theta)
-        if marginals.level >= _LOWEST_LEVEL and log_clusters < log_sure + _NEAR_SURE:
+        if marginals.normal_score >= _LOWEST_LEVEL and log_clusters < log_sure + _NEAR_SURE:
             break
         log_tail = float(marginals.log_tails.max()) + log_sure - log_clusters
-        level = max(-float(special.ndtri_exp(min(log_tail, -1))), _LOWEST_LEVEL + 1e-6)
+        level = float(
+            marginals.law.inverse(
+                np.array([min(log_tail, special.log_ndtr(-_LOWEST_LEVEL) - 1e-6)])
+            )[0]
+        )
         job.event, job.raised = (
             job.event.lowered((marginals.level - level) * marginals.sd[marginals.likeliest[1]]),
             True,
@@ -209,7 +218,7 @@ def _attempt(jobs: Sequence[_Job], run: Run, last: bool) -> list[_Job]:
         patch, theta = answer.diagnostics.biases["patch"], estimation.theta(tally)
         job.correction *= theta / target.theta
         if job.raised:  # start again from below
-            job.event = job.event.lowered(view.marginals.sd.max() / view.marginals.level)
+            job.event = job.event.lowered(level_drop(view.marginals, 1.0))
         elif patch > answer.systematic() / 2 or view.extrapolation is None:
             job.tightening *= max(2 * target.theta / theta, 1)
         else:
@@ -222,7 +231,8 @@ def _attempt(jobs: Sequence[_Job], run: Run, last: bool) -> list[_Job]:
 def may_use_patches(event: Event) -> bool:
     gaussian = event.gaussian
     if not isinstance(event.law, Normal):
-        return False
+        on_grid = isinstance(gaussian, StationaryGaussian) and gaussian.layout.spacing is not None
+        return on_grid and suits_caps(event.law, event.signs)
     if isinstance(gaussian, ContinuousGaussian):
         return gaussian.kernel.stationary
     return isinstance(gaussian, StationaryGaussian)

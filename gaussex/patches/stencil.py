@@ -1,5 +1,6 @@
 """A patch on a grid, laid out for the compiled loop, and the limits that it slides over."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from gaussex.inputs.arrays import GOLDEN
 from gaussex.inputs.types import Array, DType
 from gaussex.patches.torus import Embedding, PatchSource
 
-_LANE = WIDTH // 2  # of the centre, so that a small patch needs one row on the last axis
+CENTRE_LANE = WIDTH // 2  # of the centre, so that a small patch needs one row on the last axis
 _SHARE_PICKS, _SHARE_POINTS = 96, 160  # a sample that finds a patch's share to about 3%
 
 
@@ -32,7 +33,7 @@ class LimitTable:
     ) -> None:
         """If even, all cells have the same limits, and one row holds them in the cache."""
         margin, self.shape = (
-            np.r_[reach[:-1], reach[-1] + WIDTH + _LANE].astype(int),
+            np.r_[reach[:-1], reach[-1] + WIDTH + CENTRE_LANE].astype(int),
             limits.shape[1:],
         )
         pads, leading = list(zip(margin, margin)), len(margin) - 1
@@ -54,32 +55,30 @@ class LimitTable:
         )
         self.origin = margin @ self.strides
         tails = np.exp(log_tails - log_tails.max())
+        self.tails = np.pad(tails.sum(axis=0, dtype=np.float32), 1)  # with a rim for all outside
+        self.side_tails = tails.ravel()
         self.total = float((tails * repeats).sum())
         self.cumulative = np.cumsum(tails * repeats * boosts)
         self.chances = (tails * boosts).ravel() * (self.total / self.cumulative[-1])
 
-    def pick(self, uniforms: Array) -> tuple[Array, Array, Array]:
-        """The sides, the cells (n, d), and their chances to be picked, times `total`."""
+    def pick(self, uniforms: Array) -> tuple[Array, Array, Array, Array]:
+        """Sides, cells (n, d), their chances times `total`, and their tails over the largest."""
         picks = np.searchsorted(self.cumulative, uniforms * self.cumulative[-1], side="right")
         picks = np.minimum(picks, np.searchsorted(self.cumulative, self.cumulative[-1]))
-        sides, *cells = np.unravel_index(picks, (len(self.limits.values), *self.shape))
-        return sides, np.column_stack(cells), self.chances[picks]
+        sides, *cells = np.unravel_index(
+            picks, (len(self.chances) // math.prod(self.shape), *self.shape)
+        )
+        return sides, np.column_stack(cells), self.chances[picks], self.side_tails[picks]
 
     def places(self, cells: Array) -> Array:
         return self.origin + cells @ self.strides
 
-    def share(self, lags: Array, level: float) -> float:
+    def share(self, lags: Array) -> float:
         """The part of all the tails that lies in a typical patch, from a sample of its lags."""
         cells = self.pick((np.arange(_SHARE_PICKS) + 0.5) * GOLDEN % 1)[1]
         turns = np.arange(_SHARE_PICKS * _SHARE_POINTS).reshape(_SHARE_PICKS, -1) * GOLDEN % 1
-        offsets = (lags @ self.strides)[(turns * len(lags)).astype(int)]
-        places = self.places(cells)[:, None] + offsets
-        limits = self.limits.values[:, places[..., 0]] + self.limits.walls[places[..., 1]].astype(
-            float
-        )
-        near = np.minimum(limits, level + 40)
-        tails = np.exp((level - near) * (level + near) / 2) * level / near
-        return float(tails.sum(axis=0).mean() * len(lags) / self.total)
+        near = np.clip(cells[:, None] + lags[(turns * len(lags)).astype(int)], -1, self.shape) + 1
+        return float(self.tails[tuple(near.T)].mean() * len(lags) / self.total)
 
 
 class Footprint:
@@ -90,9 +89,10 @@ class Footprint:
         self.thinned = thinning ** (len(group) - 1)
         reach, steps = embedding.reach.astype(int), embedding.steps
         turns = np.arange(
-            -((reach[-1] + WIDTH - 1 - _LANE) // WIDTH), (reach[-1] + _LANE) // WIDTH + 1
+            -((reach[-1] + WIDTH - 1 - CENTRE_LANE) // WIDTH),
+            (reach[-1] + CENTRE_LANE) // WIDTH + 1,
         )
-        axes = [np.arange(-n, n + 1) for n in reach[:-1]] + [turns * WIDTH - _LANE]
+        axes = [np.arange(-n, n + 1) for n in reach[:-1]] + [turns * WIDTH - CENTRE_LANE]
         starts = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         lanes = starts[:, -1:] + np.arange(WIDTH)
         across = ((starts[:, :-1] * steps[:-1]) ** 2).sum(axis=1, keepdims=True)
@@ -101,7 +101,7 @@ class Footprint:
         )
         used = np.flatnonzero(distance.min(axis=1) <= embedding.radius)
         # The nearest groups come first, and in the first of all the centre's row.
-        middle = np.r_[np.array(group[:-1], int) // 2, _LANE]
+        middle = np.r_[np.array(group[:-1], int) // 2, CENTRE_LANE]
         groups, within = np.divmod(starts[used] + middle, group)
         weightless = (starts[used, :-1] % thinning).any(axis=1)
         order = np.lexsort(
@@ -142,7 +142,7 @@ class Footprint:
         )
         return Stencil(
             self.r.astype(dtype), self.distance.astype(dtype), rows, groups,
-            rises_of(self.r, self.firsts, dtype), _LANE,
+            rises_of(self.r, self.firsts, dtype), CENTRE_LANE,
         )  # fmt: skip
 
 
@@ -156,7 +156,7 @@ def leaves_of(lags: Array, step: int) -> Array:
     leaves = np.zeros(len(lags), int)
     for axis in lags.T[:-1]:
         leaves = leaves * step + axis % step
-    return leaves * WIDTH + (lags[:, -1] + _LANE) % WIDTH
+    return leaves * WIDTH + (lags[:, -1] + CENTRE_LANE) % WIDTH
 
 
 def classes(dimension: int, lattices: int, averaged: bool) -> Classes:

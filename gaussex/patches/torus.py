@@ -210,10 +210,13 @@ def fit_torus(
     excess: Callable[[Array], Array],
     most_distortion: float,
     most_cells: float,
+    grouped: bool = True,
 ) -> Torus | None:
     """The smallest that is right enough. Tilts so many cells apart are nearly independent."""
     dimension, radius = len(apart), embedding.radius
-    tall = 2 ** np.floor(np.log2(np.clip(apart, 1, _TALLEST_GROUP[dimension - 1]))).astype(int)
+    tall = 2 ** np.floor(
+        np.log2(np.clip(apart, 1, _TALLEST_GROUP[dimension - 1] if grouped else 1))
+    ).astype(int)
     group = np.r_[tall[:-1], WIDTH].astype(int)
     stride = group * np.maximum(np.round(apart / group), 1).astype(int)
     cells = np.maximum(radius / embedding.steps, 1)

@@ -1,7 +1,7 @@
 """The event that a model exceeds a level, and its standardised form on finitely many points."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Problem(Marginals):
             event.law, event.signs, event.level_on(gaussian.sites), gaussian.mean, gaussian.sd
         )
         self.gaussian, self.source, self.size = gaussian, gaussian.source, len(gaussian.sd)
+        self.memo = event.memo
         self.lattices = 1 if lattice is None else lattice.lattices
         self.depth = np.zeros(self.size, np.int8) if lattice is None else lattice.depth
 
@@ -66,6 +67,8 @@ class Event:
     law: Law
     signs: tuple[float, ...]
     level: PerPoint  # a number; or else an array on finitely many points, and a callable if not
+    # What the draws of one call have shown that does not depend on the level.
+    memo: dict[object, Array] = field(default_factory=dict, compare=False)
 
     def at(self, level: PerPoint) -> "Event":
         """The same model and alternative at a user's level."""

@@ -20,7 +20,6 @@ Copies = Callable[[int], Array]
 
 _HEAVY_INDEX = 8  # up to this, the sample variance itself has no fourth moment
 _MOST_REACH = 0.4  # of a t level: smooth weights that start lower spread too widely
-_T_NARROWING = 1.3  # a t field's excursions are narrower than a Gaussian's at the same level
 
 
 class Tilts(NamedTuple):
@@ -113,11 +112,9 @@ class Normal(ScaledNormal):
         return tilts.apply(copies(0), values)
 
 
-class _TMarginal(Law):
+class TMarginal(Law):
+    df: float
     draw_cost = costs.T_QUANTILE
-
-    def __init__(self, df: float) -> None:
-        self.df = self.tail_index = df
 
     def log_tail(self, x: Array, sign: float = 1) -> Array:
         return tails.t_log_tail(x, self.df)
@@ -125,13 +122,16 @@ class _TMarginal(Law):
     def inverse(self, log_p: Array, sign: float = 1) -> Array:
         return tails.t_inverse(log_p, self.df)
 
+
+class Student(TMarginal, ScaledNormal):
+    def __init__(self, df: float) -> None:
+        self.df = self.tail_index = df
+
     def _denominator(self, block: Block, t: Array) -> Array:
         """√(χ²/df) given the ratio t, from the radius of the df + 1 normals, which is free of t."""
         radius = np.sqrt(block.generator(Stream.SCALE).chisquare(self.df + 1, block.n))
         return radius / np.hypot(math.sqrt(self.df), t)
 
-
-class Student(_TMarginal, ScaledNormal):
     def sharpness(self, x: Array, sign: float = 1) -> Array:
         return x * math.sqrt(self.df + 1) / np.hypot(math.sqrt(self.df), x)
 
@@ -162,76 +162,3 @@ class Student(_TMarginal, ScaledNormal):
 
     def tilted(self, copies: Copies, block: Block, tilts: Tilts, values: Array) -> Array:
         return tilts.apply(copies(0) / self._denominator(block, values)[:, None], values)
-
-
-def _sum_of_squares(copies: Copies, count: int, tilts: Tilts | None, length: Array) -> Array:
-    """The squared length of `count` copies, given that it is length² at the tilts.
-
-    The copies' law is the same after a rotation, so the whole length goes to the first.
-    """
-    total = None
-    for copy in range(count):
-        paths = copies(copy) if tilts is None else tilts.apply(copies(copy), length * (copy == 0))
-        np.square(paths, out=paths)
-        total = paths if total is None else np.add(total, paths, out=total)
-    assert total is not None
-    return total
-
-
-class PointwiseT(_TMarginal):
-    """The last copy over the root mean square of the df others."""
-
-    def __init__(self, df: int) -> None:
-        super().__init__(df)
-        self.copies = df + 1
-
-    def sharpness(self, x: Array, sign: float = 1) -> Array:
-        return _T_NARROWING * x
-
-    def spike_order(self, dimension: int, smoothness: float) -> float:
-        # The statistic spikes where all the copies in its denominator come near zero.
-        rate = min(smoothness, 1)
-        if self.df * rate <= dimension:
-            raise ValueError(
-                f"df={self.df} is too few for a TField on this continuous domain: its denominator "
-                f"can vanish unless df exceeds {dimension / rate:g}. Use a Grid or Points."
-            )
-        return self.df * rate - dimension + 0.5  # the half is fitted to exact cases with 2 df
-
-    def _ratio(self, numerator: Array, squares: Array) -> Array:
-        return numerator / np.sqrt(np.maximum(squares / self.df, 1e-300))
-
-    def plain(self, copies: Copies, block: Block) -> Array:
-        df = self.copies - 1
-        return self._ratio(copies(df), _sum_of_squares(copies, df, None, np.empty(0)))
-
-    def tilted(self, copies: Copies, block: Block, tilts: Tilts, values: Array) -> Array:
-        df, denominator = self.copies - 1, self._denominator(block, values)
-        squares = _sum_of_squares(copies, df, tilts, denominator * math.sqrt(df))
-        return self._ratio(tilts.apply(copies(df), denominator * values), squares)
-
-
-class ChiSquared(Law):
-    symmetric = False
-    draw_cost = costs.CHI2_QUANTILE
-
-    def __init__(self, df: int) -> None:
-        self.copies = df
-
-    def log_tail(self, x: Array, sign: float = 1) -> Array:
-        return tails.chi2_log_tail(sign * x, self.copies, upper=sign > 0)
-
-    def inverse(self, log_p: Array, sign: float = 1) -> Array:
-        inverse = special.gammainccinv if sign > 0 else special.gammaincinv
-        x = 2 * sign * inverse(self.copies / 2, np.exp(log_p))
-        return tails.mended(x, log_p, lambda x: self.log_tail(x, sign))
-
-    def sharpness(self, x: Array, sign: float = 1) -> Array:
-        root = np.sqrt(np.maximum(sign * x, 1e-12))
-        return root if sign > 0 else (self.copies + 3) / root
-
-    def plain(self, copies: Copies, block: Block) -> Array:
-        return _sum_of_squares(copies, self.copies, None, np.empty(0))
-
-    def tilted(self, copies: Copies, block: Block, tilts: Tilts, values: Array) -> Array:
-        return _sum_of_squares(copies, self.copies, tilts, np.sqrt(np.maximum(values, 0)))

@@ -3,10 +3,11 @@
 import functools
 
 import numpy as np
+from scipy import special
 
 from gaussex.inputs.arrays import log_sum_exp
 from gaussex.inputs.types import Array
-from gaussex.problems.laws import Law
+from gaussex.problems.laws import Law, Normal
 
 TOO_FAR = -5e9  # a log tail so far out that rounding the level changes it visibly
 _LOPSIDED = 3.0  # times the likeliest point's sd: beyond it, picks by the tail alone serve badly
@@ -82,6 +83,13 @@ class Marginals:
     def level(self) -> float:
         """The standardised level at the likeliest point."""
         return float(self.limits[self.likeliest])
+
+    @property
+    def normal_score(self) -> float:
+        """The Gaussian level with the same tail."""
+        if isinstance(self.law, Normal):
+            return self.level
+        return -float(special.ndtri_exp(self.log_tails.max()))
 
     @functools.cached_property
     def sharpness(self) -> float:

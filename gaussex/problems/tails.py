@@ -1,4 +1,4 @@
-"""Tails of the t and χ² laws in logs, valid where SciPy's underflow, and their inverses."""
+"""Tails of the t, F and χ² laws in logs, valid where SciPy's underflow, and their inverses."""
 
 import functools
 import math
@@ -27,13 +27,29 @@ def _log(p: Array, x: Array, far: Callable[[Array], Array]) -> Array:
     return log_p
 
 
+def _far_beta(log_odds: Array, a: float, b: float) -> Array:
+    """log I_x(a, b) at x = 1 / (1 + odds), where it is tiny."""
+    log_x = -np.logaddexp(0, log_odds)
+    log_rest = np.log(-np.expm1(log_x))
+    terms = (
+        w * np.exp((b - 1) * (np.log(-np.expm1(log_x - y / a)) - log_rest))
+        for y, w in zip(*_laguerre())
+    )
+    return a * log_x + (b - 1) * log_rest + np.log(sum(terms) / a) - special.betaln(a, b)
+
+
 def t_log_tail(t: Array, df: float) -> Array:
     def far(t: Array) -> Array:
-        log_x = -np.logaddexp(0, 2 * np.log(t) - math.log(df))  # x = df / (df + t²)
-        integral = sum(w * (-np.expm1(log_x - 2 * y / df)) ** -0.5 for y, w in zip(*_laguerre()))
-        return df / 2 * log_x + np.log(integral / df) - special.betaln(df / 2, 0.5)
+        return _far_beta(2 * np.log(t) - math.log(df), df / 2, 0.5) - math.log(2)
 
     return _log(special.stdtr(df, -t), t, far)
+
+
+def f_log_tail(f: Array, dfn: float, dfd: float) -> Array:
+    def far(f: Array) -> Array:
+        return _far_beta(np.log(f) + math.log(dfn / dfd), dfd / 2, dfn / 2)
+
+    return _log(np.where(f == np.inf, 0, special.fdtrc(dfn, dfd, np.clip(f, 0, 1e300))), f, far)
 
 
 def chi2_log_tail(x: Array, df: float, upper: bool) -> Array:
@@ -84,6 +100,13 @@ def t_inverse(log_p: Array, df: float) -> Array:
             y = special.betainccinv(0.5, df / 2, twice)
             size = np.sqrt(df * y / (1 - y))
     return mended(np.where(p < 0.5, size, -size), log_p, lambda t: t_log_tail(t, df))
+
+
+def f_inverse(log_p: Array, dfn: float, dfd: float) -> Array:
+    p = np.exp(log_p)
+    with np.errstate(divide="ignore", over="ignore"):
+        odds = special.betainccinv(dfn / 2, dfd / 2, p) / special.betaincinv(dfd / 2, dfn / 2, p)
+    return mended(odds * (dfd / dfn), log_p, lambda f: f_log_tail(f, dfn, dfd))
 
 
 def cloglog(log_p: Values) -> Values:

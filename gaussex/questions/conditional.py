@@ -82,7 +82,8 @@ def expectation(
         if functional == "volume":
             return as_estimate(volume(event, strategy, run), run, strategy)
         if functional == "overshoot" and event.law.tail_index <= 2:
-            raise ValueError("df must exceed 2 for the overshoot, which else has no variance")
+            needed = "df must exceed 2" if event.law.symmetric else "dfd must exceed 4"
+            raise ValueError(f"{needed} for the overshoot, which else has no variance")
         if functional == "overshoot" and isinstance(strategy, Auto) and is_number(event.level):
             log_clusters = log_clusters_if_large(event, run)
             if log_clusters is not None:

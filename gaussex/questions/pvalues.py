@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussex.inference.curve import find_curve
+from gaussex.inference.steps import find_steps
 from gaussex.inputs.arrays import as_flag, as_real
 from gaussex.inputs.errors import warn
 from gaussex.inputs.labels import labelled_like, labels_of
+from gaussex.inputs.shell import inside
 from gaussex.inputs.types import Alternative, Array, ProgressLike, Seed, Values, Workers
 from gaussex.methods.strategy import MethodLike
-from gaussex.models.model import ModelLike
+from gaussex.models.model import Model, ModelLike
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import FiniteGaussian
 from gaussex.problems.stationary import StationaryGaussian
@@ -56,6 +58,17 @@ def _match(event: Event, statistics: ArrayLike, by_point: bool) -> tuple[Array, 
     return everything, None
 
 
+def _require_every_point(event: Event, statistics: ArrayLike) -> None:
+    if not isinstance(event.gaussian, FiniteGaussian):
+        raise ValueError("step_down needs a model with finitely many points: use Points or a Grid")
+    sites = event.gaussian.sites
+    if not sites.is_image(statistics) and np.shape(statistics) != (len(sites.points),):
+        raise ValueError(
+            f"step_down needs statistics for each of the {len(sites.points)} points; got shape "
+            f"{np.shape(statistics)}"
+        )
+
+
 def _standardised(
     values: Array, mean: Array, sd: Array, points: Array | None, sign: float
 ) -> Array:
@@ -75,10 +88,11 @@ def _standardised(
 
 def adjusted_pvalues(
     model: ModelLike,
-    statistics: ArrayLike,
+    statistics: ArrayLike | None = None,
     *,
     alternative: Alternative,
     standardize: bool | None = None,
+    step_down: bool = False,
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
@@ -88,7 +102,7 @@ def adjusted_pvalues(
     workers: Workers = None,
     progress: ProgressLike = None,
 ) -> Probability:
-    """Single-step max adjustment: the chance that any point is as extreme as each statistic.
+    """Family-wise p-values: the chance that any point is as extreme as each statistic.
 
     Parameters
     ----------
@@ -96,13 +110,17 @@ def adjusted_pvalues(
         The joint law of all the statistics under the null hypothesis, on their own scale.
     statistics : array_like or Series
         The observed values, of all the points or only some. An image in the shape of a masked
-        `Grid` gets the p-value 1 outside the mask.
+        `Grid` gets the p-value 1 outside the mask. A `LinearModel` has its own.
     alternative : {"greater", "less", "two-sided"}
         Required, since it doubles or halves the answer.
     standardize : bool, optional
         If true, each statistic and the model are first centred and divided by their sd, so the
         p-values agree with `simultaneous_band`. If false, the maximum is that of the raw values.
         By default it is false, with a warning if the model's sds are not all 1.
+    step_down : bool
+        If true, each statistic is compared only with the points that are no more extreme, and
+        the p-values are then made monotone (Westfall and Young, 1993). That has more power, and
+        the same family-wise error. It needs a finite model, and a statistic for every point.
     rtol, confidence, n, max_n, method, rng, workers, progress
         As in `exceedance`.
 
@@ -116,6 +134,14 @@ def adjusted_pvalues(
     >>> gx.adjusted_pvalues(np.eye(3), [0.5, -3, 2], alternative="two-sided", rng=0).value.round(3)
     array([0.944, 0.008, 0.13 ])
     """
+    step_down, fit = (
+        as_flag(step_down, "step_down"),
+        inside(model).fit if isinstance(model, Model) else None,
+    )
+    if statistics is None:
+        if fit is None:
+            raise TypeError("statistics is needed: only a LinearModel has its own")
+        statistics = fit.statistics
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, 0, alternative, method)
         gaussian, one_sided = event.gaussian, len(event.signs) == 1
@@ -131,7 +157,9 @@ def adjusted_pvalues(
             )
         if not hasattr(statistics, "shape"):
             statistics = as_real(statistics, "statistics", finite=False, nan=True)
-        places, points = _match(event, statistics, bool(standardize))
+        if step_down:
+            _require_every_point(event, statistics)
+        places, points = _match(event, statistics, bool(standardize) or step_down)
         values, missing = np.asanyarray(statistics).ravel()[places], np.zeros(len(places), bool)
         if points is not None and isinstance(gaussian, FiniteGaussian):
             mean, sd, missing = gaussian.mean, gaussian.sd, np.isnan(gaussian.centre[points])
@@ -143,7 +171,11 @@ def adjusted_pvalues(
             event = replace(event, gaussian=gaussian.standardised())
         levels = values if one_sided else np.abs(values)
         levels[missing] = levels[missing.argmin()]
-        curve = as_probability(find_curve(event, levels, strategy, run), run, strategy)
+        if step_down:  # the statistics are then in the order of the points
+            answer = find_steps(event, np.where(missing, np.nan, levels), strategy, run)
+        else:
+            answer = find_curve(event, levels, strategy, run)
+        curve = as_probability(answer, run, strategy)
 
     def arrange(x: Array, outside: float) -> Values:
         full = np.full(np.shape(statistics), outside, float)

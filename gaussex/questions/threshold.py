@@ -1,15 +1,19 @@
 """Critical values, and the bands that they give."""
 
+import functools
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from gaussex.inference.critical import find_level
+from gaussex.inference.residuals import level_from_residuals
 from gaussex.inputs.arrays import as_number
 from gaussex.inputs.labels import labelled
+from gaussex.inputs.shell import inside
 from gaussex.inputs.types import Alternative, ProgressLike, Seed, Workers
 from gaussex.methods.strategy import MethodLike
-from gaussex.models.model import ModelLike
+from gaussex.models.model import Model, ModelLike
 from gaussex.problems.gaussian import PROBED, FiniteGaussian
 from gaussex.questions.finish import as_estimate
 from gaussex.questions.prepare import prepare
@@ -64,6 +68,7 @@ def simultaneous_band(
     model: ModelLike,
     confidence_level: float = 0.95,
     *,
+    alternative: Alternative = "two-sided",
     rtol: float = 0.01,
     confidence: float = 0.95,
     n: int | None = None,
@@ -78,10 +83,14 @@ def simultaneous_band(
     Parameters
     ----------
     model : model or array_like
-        As in `exceedance`, but not a `ChiSquaredField`. For a `MultivariateT`, sd is that of its
-        Gaussian model, such as a regression's standard errors.
+        As in `exceedance`, but with a normal or t statistic. For a `MultivariateT`, sd is that of
+        its Gaussian model, such as a regression's standard errors. A `LinearModel` gets the band
+        effect ± c standard_error for its true effect. That c comes from the residuals alone, so
+        the coverage is near the level, not exactly at it.
     confidence_level : float
         The chance that the band holds the path.
+    alternative : {"two-sided", "greater", "less"}
+        As in SciPy's intervals: "greater" gives a lower edge alone, and "less" an upper one.
     rtol, confidence, n, max_n, method, rng, workers, progress
         As in `exceedance`. `rtol` applies to ``1 - confidence_level``.
 
@@ -98,15 +107,30 @@ def simultaneous_band(
     """
     alpha = 1 - as_number(confidence_level, "confidence_level", 1e-9, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
-        event, strategy = prepare(model, 0, "two-sided", method)
+        event, strategy = prepare(model, 0, alternative, method)
         if not event.law.symmetric:
-            raise ValueError("model is a ChiSquaredField, which has no band: use threshold")
-        gaussian, standard = event.gaussian, replace(event, gaussian=event.gaussian.standardised())
+            raise ValueError("model has an F or χ² statistic, which has no band: use threshold")
+        gaussian, fit = event.gaussian, inside(model).fit if isinstance(model, Model) else None
+        standard = replace(
+            event, gaussian=gaussian.standardised(), signs=(1.0, -1.0)[: len(event.signs)]
+        )
         if isinstance(gaussian, FiniteGaussian):
             sites, mean, sd = gaussian.sites, gaussian.centre, gaussian.sd
         else:
             sites = gaussian.domain.spread(PROBED)
             mean, sd = np.nan_to_num(gaussian.marginals(sites))
-        estimate = as_estimate(find_level(standard, alpha, strategy, run), run, strategy)
-    edges = (labelled(mean + side * estimate.value * sd, sites.labels) for side in (-1, 1))
-    return Band(next(edges), next(edges), estimate.value, sites.points, estimate)
+        if fit is None:
+            answer = find_level(standard, alpha, strategy, run)
+        else:
+            answer, mean, sd = (
+                level_from_residuals(standard, alpha, strategy, run),
+                fit.effect,
+                fit.standard_error,
+            )
+        estimate = as_estimate(answer, run, strategy)
+    shaped = functools.partial(labelled, labels=sites.labels) if fit is None else fit.shaped
+    lower = mean - estimate.value * sd - (math.inf if alternative == "less" else 0)
+    upper = mean + estimate.value * sd + (math.inf if alternative == "greater" else 0)
+    return Band(
+        shaped(lower), shaped(upper), estimate.value, sites.points, estimate, shaped(mean.copy())
+    )

@@ -69,7 +69,7 @@ class Band:
     Attributes
     ----------
     lower, upper : ndarray or Series, shape (M,)
-        The edges at each point.
+        The edges at each point. In a one-sided band, one of them is infinite.
     critical_value : float
         The multiple of the standard deviation.
     points : ndarray
@@ -83,6 +83,7 @@ class Band:
     critical_value: float
     points: Array
     estimate: Estimate
+    _inner: Values  # the mean, which a one-sided band's edges do not show
 
     def __repr__(self) -> str:
         return f"<Band: mean ± {self.critical_value:.5g} sd on {len(self.points)} points>"

@@ -24,7 +24,7 @@ _SURELY, _PROBABLY = 4, 2  # standard errors of a measured bias
 _TYPICAL_REACH = 2.5  # standard errors in an interval, with a margin for stopping
 
 
-def _denoised(bias: Values, noise: Values) -> Values:
+def denoised(bias: Values, noise: Values) -> Values:
     """Noise adds to the square of a bias as seen, and the random error is counted already."""
     share = np.minimum(noise, abs(bias)) / np.maximum(abs(bias), 1e-320)
     return bias * np.sqrt(np.maximum(1 - share**2, 1 / 9))
@@ -95,7 +95,7 @@ class Estimation:
                 error(influence @ self._random_part(extrapolation)),
             )
             noise = error(influence @ change)
-            answer.bias = _denoised(values @ change, noise)
+            answer.bias = denoised(values @ change, noise)
             correction = answer.value - values[..., -1]
             answer.bias_bound += extrapolation.bias_bound(
                 correction, answer.bias, scale, answer.log_w
@@ -107,7 +107,7 @@ class Estimation:
         if is_log:
             self._confine(answer, tally)
         if self.truth is not None:
-            answer.bias, noise = _denoised(answer.value - self.truth, answer.error), answer.error
+            answer.bias, noise = denoised(answer.value - self.truth, answer.error), answer.error
         return answer, values, noise
 
     def _random_part(self, extrapolation: Extrapolation) -> Array:

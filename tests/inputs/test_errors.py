@@ -91,7 +91,7 @@ BAD = [
     ("df must", lambda: gx.MultivariateT(EYE, 0)),
     ("df must be at least 1", lambda: gx.TField(EYE, 0.5)),
     ("df must be a whole", lambda: gx.ChiSquaredField(EYE, 2.5)),
-    ("within a minute", lambda: gx.exceedance(gx.ChiSquaredField(EYE, 10**6), 1.004e6)),
+    ("within a minute", lambda: gx.exceedance(gx.ChiSquaredField(EYE, 10**8), 1.0004e8)),
     ("would take years", lambda: gx.exceedance(EYE, 3, n=10**18)),
     ("mask=", lambda: gx.Grid(EYE > 0)),
     ("mask=", lambda: gx.Grid(np.array([True, False]))),

@@ -145,6 +145,26 @@ def test_a_seed_gives_one_answer_for_any_workers(domain):
     assert len(values) == 1
 
 
+@pytest.mark.parametrize(
+    ("kind", "dfs", "level", "alternative"),
+    [
+        (gx.TField, [3], 40, "two-sided"),
+        (gx.TField, [12], -5.5, "less"),
+        (gx.TField, [1], 1e9, "greater"),
+        (gx.FField, [3, 15], 14, "greater"),
+        (gx.ChiSquaredField, [3], 21, "greater"),
+    ],
+)
+def test_patches_serve_t_f_and_chi_squared_fields(kind, dfs, level, alternative):
+    grid = gx.Grid(mask=np.hypot(*np.indices((56, 56)) - 28) < 27)
+    field = kind(gx.GaussianField(gx.kernels.SquaredExponential.from_fwhm(2.5), grid), *dfs)
+    p = gx.exceedance(field, level, alternative=alternative, rng=0)
+    assert p.diagnostics.method == "patch"
+    assert_agree(
+        p, gx.exceedance(field, level, alternative=alternative, method="finite", n=2000, rng=0)
+    )
+
+
 def test_progress_runs_once_over_all_levels():
     seen = []
     field = gx.GaussianField(gx.kernels.SquaredExponential(1), gx.Box(0, 1e4))

@@ -161,17 +161,3 @@ def test_a_simulator_agrees_with_its_matrix(size):
 def test_a_simulator_that_does_not_fit_is_refused(fault, message):
     with pytest.raises(ValueError, match=message):
         walk(40, **fault)
-
-
-@pytest.mark.parametrize(
-    ("kind", "df", "level"), [(gx.TField, 3, 30), (gx.TField, 12, 5.5), (gx.ChiSquaredField, 3, 21)]
-)
-def test_windows_serve_t_and_chi_squared_fields(on_fft, kind, df, level):
-    setting = k.SquaredExponential.from_fwhm(2), gx.Grid(mask=np.kron(DISC, np.ones((2, 2))))
-    options = {"alternative": "two-sided", "rng": 0}
-    windowed = gx.exceedance(kind(on_fft(*setting), df), level, rtol=5e-3, **options)
-    assert_agree(
-        windowed,
-        gx.exceedance(kind(on_fft(*setting), df), level, method="finite", n=4000, **options),
-    )
-    assert windowed.relative_bias > 1e-6

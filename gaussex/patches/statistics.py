@@ -1,0 +1,94 @@
+"""Patches of a t, F or χ² field on a grid: the cap estimator, on the copies of a small torus."""
+
+from typing import cast
+
+import numpy as np
+
+from gaussex.core.arrange import point_tiles
+from gaussex.core.block import Block, Stream
+from gaussex.core.caps import Neighbours
+from gaussex.core.lanes import WIDTH
+from gaussex.estimators.tilter import TILTS, Tilter, by_draw
+from gaussex.inputs.types import Array
+from gaussex.patches.plan import PatchEstimator, Target
+from gaussex.patches.stencil import CENTRE_LANE, Footprint, LimitTable
+from gaussex.patches.torus import Torus
+
+_MOST_PICKS = 256  # on one data set, whose own variance rules beyond that
+
+
+class CapPatches(PatchEstimator):
+    """A tile is one draw of all the copies, with a pick at each of many centres."""
+
+    def __init__(
+        self,
+        size: float,
+        target: Target,
+        torus: Torus,
+        footprint: Footprint,
+        table: LimitTable,
+        tilter: Tilter,
+    ) -> None:
+        """The table holds the tilter's edges."""
+        marginals, inside = target.marginals, footprint.distance[footprint.inside] <= target.outer
+        super().__init__(target, tilter.dtype, 1, torus.name, size, int(inside.sum()))
+        self.source: Torus = torus
+        self.tilter, self.table, self.bias_bound = tilter, table, tilter.bias_bound
+        self.log_largest, self.signs = float(marginals.log_tails.max()), marginals.signs
+        self.share = min(table.share(footprint.lags[inside]), 1)
+        self.distortion = torus.distortion(target.dependence.excess, target.outer)
+        depth = np.where(
+            footprint.distance > target.outer, np.inf, footprint.distance > target.inner
+        )
+        used = np.isfinite(depth).any(axis=1)
+        rows = np.column_stack([torus.offsets(footprint.groups), footprint.starts @ table.strides])
+        self.neighbours = Neighbours(
+            torus.lookup,
+            rows[used],
+            *(part[used].astype(self.dtype).ravel() for part in (depth, footprint.r)),
+        )
+        self.centres = np.unique(torus.centres)
+        self.centres = self.centres[:: -(-len(self.centres) // _MOST_PICKS)]
+        self.tilts, copies = len(self.centres) * TILTS, tilter.law.dimension
+        picks = len(self.centres) * tilter.pick_cost(used.sum() * WIDTH)
+        self.cost = (torus.cost * (copies + 1) / 2 + picks) / WIDTH
+        self.footprint = 3 * copies * torus.amplitudes.size // WIDTH + len(self.centres) * (
+            copies * tilter.law.axes + 20
+        )
+
+    def _data(self, block: Block) -> tuple[Array, Array]:
+        key, sets, copies = (
+            (id(self.source), self.dtype),
+            block.n // WIDTH,
+            self.tilter.law.dimension,
+        )
+        if key not in block.shared:
+            pairs = self.source.fields_of(block, self.dtype, sets * (-(-copies // 2)), Stream.DRAW)
+            fields = np.moveaxis(pairs.reshape(len(pairs), -1, 2), 2, 1).reshape(
+                sets, -1, self.source.amplitudes.size
+            )
+            block.shared[key] = self.tilter.prepared(point_tiles(fields[:, :copies], self.dtype))
+        return cast(tuple[Array, Array], block.shared[key])
+
+    def weights(self, block: Block) -> Array:
+        sets, each = block.n // WIDTH, len(self.centres)
+        jitter = block.uniforms(Stream.TILT, -(-each // WIDTH)).reshape(sets, -1)[:, :each]
+        sides, cells, chances, tails = self.table.pick(((np.arange(each) + jitter) / each).ravel())
+        centres = np.tile(self.centres, sets)
+        points = self.neighbours.lookup[centres] * WIDTH + CENTRE_LANE
+        where = np.column_stack(
+            [
+                np.arange(len(centres)) // each,
+                points,
+                centres,
+                self.table.places(cells),
+                0 * centres,
+            ]
+        )
+        tilts = self.tilter.tilts(block, where, np.log(tails) + self.log_largest, self.signs[sides])
+        counts = self.tilter.counts(self._data(block), self.neighbours, self.table.limits, tilts)
+        weights = (tails / chances)[:, None] / np.maximum(counts[:, :2].swapaxes(0, 1), 1)
+        return by_draw(weights, sets)[:, None]
+
+    def floor(self, n: int, log_value: float) -> float:
+        return 0.5 * WIDTH / (n * len(self.centres))
