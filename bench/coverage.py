@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import box_families
 import families
 import large_families
 import numpy as np
@@ -100,6 +101,13 @@ def patches(options):
     random_table(judges_of(large_families, questions.FOR_LARGE) | compared, options)
 
 
+def boxes(options):
+    """Random boxes, for `probability_within`."""
+    random_table(
+        {name: partial(questions.judge_box, f) for name, f in box_families.ALL.items()}, options
+    )
+
+
 if __name__ == "__main__":
-    parts = [random, patches, finite, continuous, thresholds, statistics]
+    parts = [random, patches, boxes, finite, continuous, thresholds, statistics]
     start(__doc__, parts, seeds=1000, models=120, first=0, family="")

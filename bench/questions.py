@@ -5,7 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 import gaussex as gx
 
@@ -96,6 +96,27 @@ def compare(family, seed):
         seconds,
         answer.diagnostics.method == "patch",
     )
+
+
+def judge_box(family, seed):
+    """In logs, since the chance may underflow."""
+    model, lower, upper, truth = family(np.random.default_rng([seed, *family.__name__.encode()]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gx.AccuracyWarning)
+        begun, p = (
+            time.perf_counter(),
+            gx.probability_within(model, lower, upper, rng=seed, workers=1),
+        )
+        seconds = time.perf_counter() - begun
+
+    def holds(confidence):
+        if truth < -700:  # the interval underflows, so this one has no allowance for rounding
+            reach = stats.t.isf((1 - confidence) / 2, 31) * p.relative_error
+            return float(abs(p.log_value - truth) <= reach + 5 * TRUTH_ERROR)
+        low, high = p.confidence_interval(confidence)
+        return float(low * (1 - TRUTH_ERROR) <= np.exp(truth) <= high * (1 + TRUTH_ERROR))
+
+    return Verdict(holds(0.95), 1 - holds(0.9999), p.converged, seconds, False)
 
 
 def judge(family, seed, questions=ALL):

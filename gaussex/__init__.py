@@ -27,7 +27,11 @@ _HOMES = {
     "questions.exceedance": "exceedance",
     "questions.pvalues": "adjusted_pvalues",
     "questions.sampler": "Sampler",
-    "questions.scipy_compat": "multivariate_normal_ccdf multivariate_normal_logccdf",
+    "questions.scipy_compat": (
+        "multivariate_normal_ccdf multivariate_normal_cdf multivariate_normal_logccdf "
+        "multivariate_normal_logcdf"
+    ),
+    "questions.within": "excursion_set probability_within sample_within",
     "questions.threshold": "simultaneous_band threshold",
     "results.estimate": "Estimate",
     "results.shapes": "Paths",

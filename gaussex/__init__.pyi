@@ -24,11 +24,16 @@ from gaussex.questions.exceedance import exceedance as exceedance
 from gaussex.questions.pvalues import adjusted_pvalues as adjusted_pvalues
 from gaussex.questions.sampler import Sampler as Sampler
 from gaussex.questions.scipy_compat import multivariate_normal_ccdf as multivariate_normal_ccdf
+from gaussex.questions.scipy_compat import multivariate_normal_cdf as multivariate_normal_cdf
 from gaussex.questions.scipy_compat import (
     multivariate_normal_logccdf as multivariate_normal_logccdf,
 )
+from gaussex.questions.scipy_compat import multivariate_normal_logcdf as multivariate_normal_logcdf
 from gaussex.questions.threshold import simultaneous_band as simultaneous_band
 from gaussex.questions.threshold import threshold as threshold
+from gaussex.questions.within import excursion_set as excursion_set
+from gaussex.questions.within import probability_within as probability_within
+from gaussex.questions.within import sample_within as sample_within
 from gaussex.results.estimate import Estimate as Estimate
 from gaussex.results.shapes import Paths as Paths
 

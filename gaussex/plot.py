@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_count, as_number, as_real
 from gaussex.inputs.labels import labels_of
 from gaussex.inputs.shell import inside
@@ -12,11 +13,12 @@ from gaussex.inputs.types import Alternative, Array, Foreign, Values
 from gaussex.models.model import Model
 from gaussex.problems.event import as_signs
 from gaussex.results.estimate import Estimate
-from gaussex.results.shapes import Band, Paths
+from gaussex.results.shapes import Band, ExcursionSet, Paths
 
 __all__ = [
     "band",
     "convergence",
+    "excursion_set",
     "excursions",
     "maximum_location",
     "paths",
@@ -68,13 +70,11 @@ def _positions(values: Values, points: Array | None = None) -> Array:
 
 
 def _excess(sample: Paths) -> Array:
-    return np.max(
-        [sign * sample.values - inside(sample).levels for sign in inside(sample).signs], axis=0
-    )
+    _, levels, signs = inside(sample)
+    return (signs[:, None] * sample.values[:, None] - levels).max(axis=1)
 
 
-def _map(sample: Paths, values: Array, ax: Foreign, label: str, **style: Foreign) -> None:
-    sites = inside(sample).sites
+def _map(sites: Sites, values: Array, ax: Foreign, label: str, **style: Foreign) -> None:
     points, mask, spacing = sites.points, sites.mask, sites.spacing
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError("this picture needs a field on a 2-D domain")
@@ -186,8 +186,9 @@ def paths(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     ax = _axes(ax)
     x, order = _along_a_line(sample.points, ax)
     ax.plot(x, sample.values[:_MOST_PATHS, order].T, lw=0.9, alpha=0.8)
-    for k, sign in enumerate(inside(sample).signs):
-        ax.plot(x, sign * inside(sample).levels[order], "k--", lw=1, label=None if k else "level")
+    _, levels, signs = inside(sample)
+    for k, edge in enumerate(signs[:, None] * levels):
+        ax.plot(x, edge[order], "k--", lw=1, label=None if k else "level")
     ax.set_ylabel("value")
     ax.legend()
     return ax
@@ -218,7 +219,7 @@ def excursions(sample: Paths, ax: ArrayLike | None = None, *, index: int = 0) ->
     if as_count(index, "index", 0) >= len(sample.values):
         raise ValueError(f"index must be below the {len(sample.values)} paths; got {index}")
     ax = _axes(ax)
-    _map(sample, sample.values[index], ax, "value", cmap="cividis")
+    _map(inside(sample).sites, sample.values[index], ax, "value", cmap="cividis")
     ax.plot(*sample.points[_excess(sample)[index] > 0].T, "r.", ms=3, label="beyond the level")
     ax.legend()
     return ax
@@ -248,7 +249,7 @@ def maximum_location(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
         len(sample.values), 1
     )
     if sample.points.size > size:
-        _map(sample, shares, ax, "share of the maxima", cmap="magma_r")
+        _map(inside(sample).sites, shares, ax, "share of the maxima", cmap="magma_r")
         return ax
     x, order = _along_a_line(sample.points, ax)
     if size > _MOST_BARS or x.dtype.kind not in "iuf":
@@ -353,5 +354,40 @@ def statistic(
             color=line.get_color(), alpha=0.35, lw=0, label=None if k else "beyond it",
         )  # fmt: skip
     ax.set_ylabel("statistic")
+    ax.legend()
+    return ax
+
+
+def excursion_set(result: ExcursionSet, ax: Foreign = None) -> Foreign:
+    """The excursion function in 1-D or 2-D, with the points of the set marked in red.
+
+    Parameters
+    ----------
+    result : ExcursionSet
+        From `gaussex.excursion_set`.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> field = gx.GaussianField(gx.kernels.Exponential(3), gx.Grid((9, 9)), lambda p: p[:, 0])
+    >>> ax = gx.plot.excursion_set(gx.excursion_set(field, 3))
+    """
+    _require(result, ExcursionSet, "result", "excursion_set")
+    ax, function, members = _axes(ax), np.asarray(result.function), np.asarray(result.inside)
+    label = f"all beyond the level, with chance {result.confidence_level:g}"
+    if result.points.size > len(function):
+        _map(inside(result), function, ax, "excursion function", cmap="cividis", vmin=0, vmax=1)
+        ax.plot(*result.points[members].T, "r.", ms=3, label=label)
+    else:
+        x, order = _along_a_line(result.points, ax)
+        ax.plot(x, function[order])
+        ax.plot(x[members[order]], function[order][members[order]], "r.", label=label)
+        ax.axhline(result.confidence_level, color="k", ls="--", lw=1)
+        ax.set_ylabel("excursion function")
     ax.legend()
     return ax

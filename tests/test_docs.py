@@ -8,7 +8,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import pytest
-from checks import assert_agree, assert_log_holds
+from checks import assert_agree, assert_holds, assert_log_holds
 from matplotlib import pyplot
 from scipy import stats
 
@@ -102,3 +102,13 @@ def test_warming():
     assert np.all(
         (single <= names["pvalues"].value * 1.001) & (names["pvalues"].value <= 12.01 * single)
     )
+
+
+def test_warm_year():
+    names = example("warm_year")
+    draws = np.random.default_rng(0).multivariate_normal(
+        names["years"].mean(), names["years"].cov(), 200_000
+    )
+    share = (draws > names["usual"].values + 1).all(axis=1).mean()
+    assert_holds(names["chances"][1], share, 1.5 / np.sqrt(share * 200_000))
+    assert (names["paths"].values >= names["usual"].values + 3).all()

@@ -57,8 +57,9 @@ def described(name, thing):
 def interface():
     field = gx.GaussianField(gx.kernels.Cosine(), gx.Box(0, 1))
     p, band = gx.exceedance(field, 3), gx.simultaneous_band(np.eye(2))
+    found = gx.excursion_set([[1]], 0)
     returned = [
-        (type(x).__name__, type(x)) for x in (p, p.diagnostics, p.diagnostics.lattice, band)
+        (type(x).__name__, type(x)) for x in (p, p.diagnostics, p.diagnostics.lattice, band, found)
     ]
     return [line for pair in [*public_objects(), *returned] for line in described(*pair)]
 

@@ -37,7 +37,7 @@ class FieldProfile:
         self.sites = self.domain.spread(PROBED)
         self.marginals = event.marginals(self.sites)
         kernel, field = self.field.kernel, self.field
-        varies = any(map(callable, (event.level, field.mean, field.sd)))
+        varies = any(map(callable, (*event.levels, field.mean, field.sd)))
         # Whether every place is like every other, and whether a user's code could hide a feature.
         self.homogeneous = kernel.stationary and not varies
         self.may_hide = varies or (kernel.smoothness is None and not kernel.stationary)

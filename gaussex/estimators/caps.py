@@ -70,7 +70,7 @@ class Caps(ProblemEstimator):
             self.log_scale = problem.log_union
         tails = np.exp(problem.log_tails - problem.log_union).ravel()
         self.guess, thetas = float(shares.sum()), shares.ravel() / np.maximum(tails, 1e-300)
-        self.order = np.argsort(thetas.astype(np.float16), kind="stable")
+        self.order = np.argsort(np.minimum(thetas, 1e4).astype(np.float16), kind="stable")
         self.cumulative = np.cumsum(shares.ravel()[self.order])
         self.gains = self.guess / np.maximum(thetas, 1e-300)
         pick_cost = tilter.pick_cost(problem.size) + source.column_cost * (

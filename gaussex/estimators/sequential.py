@@ -17,6 +17,16 @@ from gaussex.problems.laws import Normal, ScaledNormal
 _LOG_NEGLIGIBLE = 60  # a side so far below the likeliest gets no chain
 
 
+def narrowness(steepest: Array, level: float) -> Array:
+    """A steep row makes a feature of this width among the uniforms, and a flat one makes none."""
+    return np.minimum(level / np.maximum(steepest, 1e-30), 1) * (steepest > 0)
+
+
+def unseen_share(narrow: Array, n: int) -> Array:
+    """The error from such a feature, which few draws can miss altogether."""
+    return narrow / 2 / (1 + n * narrow) ** 2
+
+
 class Sequential(ProblemEstimator):
     """On the points kept. As a complement it is 1 - P(none exceeds): one chain, for large w."""
 
@@ -46,7 +56,7 @@ class Sequential(ProblemEstimator):
             self.log_scale = problem.log_union
         self.shift = self.log_scale - math.log(2) * (problem.symmetric and not complement)
         signs = np.ones(1) if complement else problem.signs[sides]
-        matrix, bounds, self.steps, self.starts = chains(
+        matrix, bounds, self.steps, self.starts, *_ = chains(
             table[rows[:, None], points], -edges[1], edges[0], firsts.astype(np.intc), signs
         )
         matrix[np.abs(matrix) < 1e-15] = 0
@@ -64,11 +74,9 @@ class Sequential(ProblemEstimator):
         self.cost *= 1 if dtype == np.float32 else costs.CHAIN_FLOAT64
         self.cost += costs.SHARED_SCALE * (self.law.squeeze(1) > 1)
         self.footprint = self.depth + 8
-        # A steep row makes a narrow feature, which few draws can miss altogether.
         steepest = np.maximum.reduceat(np.linalg.norm(matrix, axis=1), self.starts[:-1])
-        self.narrow = np.minimum(problem.sharpness / np.maximum(steepest, 1e-30), 1)
+        self.narrow = narrowness(steepest, problem.sharpness)
         self.log_chances = np.zeros(1) if complement else log_tails[sides, firsts]
-        self.narrow[steepest == 0] = 0
 
     def weights(self, block: Block) -> Array:
         scales, log_ratios = scales_for(self.law, block, self.level, True, self.shift, self.dtype)
@@ -82,5 +90,5 @@ class Sequential(ProblemEstimator):
         return (1 - weights if self.complement else weights)[None, None]
 
     def floor(self, n: int, log_value: float) -> float:
-        unseen = self.narrow / 2 / (1 + n * self.narrow) ** 2
+        unseen = unseen_share(self.narrow, n)
         return float(np.exp(np.minimum(self.log_chances - log_value, 100)) @ unseen)

@@ -145,6 +145,7 @@ class Curve:
             doubt = np.maximum(
                 doubt, factor * (seen if self.mixed else denoised(seen, _NOISE * noise))
             )
+            blur = np.maximum(blur, min(factor, 1) * noise)  # below this, the test is blind
             if self.mixed and abs(order) == 5:  # a kink shows only in what noise cannot explain
                 doubt = np.maximum(doubt, _KINKED * (seen - noise))
         doubt *= slope

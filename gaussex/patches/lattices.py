@@ -74,7 +74,7 @@ def _listed(profile: FieldProfile, nodes: Iterable[Array]) -> Marginals:
     parts = [
         [event.level_on(sites), *profile.field.marginals(sites)] for sites in map(Sites, nodes)
     ]
-    return Marginals(event.law, event.signs, *map(np.concatenate, zip(*parts)))
+    return Marginals(event.law, event.signs, *map(np.hstack, zip(*parts)))
 
 
 def _hidden(

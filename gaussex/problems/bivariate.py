@@ -25,14 +25,14 @@ def either_above(h: Array, k: Array, r: Array | float) -> Array:
     return np.clip(union, np.maximum(first, second), np.minimum(first + second, 1))
 
 
-def outside(lower: Array, upper: Array, r: float) -> Array:
+def outside_of(lower: Array, upper: Array, r: float) -> Array:
     """For standardised boxes (..., 1) or (..., 2)."""
     if upper.shape[-1] == 1:
         return np.minimum(special.ndtr(lower) + special.ndtr(-upper), 1)[..., 0]
-    (a, b), (h, k) = np.moveaxis(-lower, -1, 0), np.moveaxis(upper, -1, 0)
-    total = either_above(h, k, r)
-    if lower.max() > -np.inf:
-        # The four tails, less the four corners: each corner is two tails less their union.
-        total = total + either_above(a, b, r) + either_above(h, b, -r) + either_above(a, k, -r)
-        total -= special.ndtr(-np.array([a, b, h, k])).sum(axis=0)
-    return np.minimum(total, 1)
+    (a, b), (h, k) = (-lower[..., 0], -lower[..., 1]), (upper[..., 0], upper[..., 1])
+    if lower.max() == -np.inf:
+        return either_above(h, k, r)
+    # The four tails, less the four corners: each corner is two tails less their union.
+    signs = np.array([1, 1, -1, -1]).reshape(4, *[1] * h.ndim)
+    unions = either_above(np.array([h, a, h, a]), np.array([k, b, b, k]), r * signs)
+    return np.minimum((unions - special.ndtr(-np.array([a, b, h, k]))).sum(axis=0), 1)

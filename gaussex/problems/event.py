@@ -1,9 +1,12 @@
 """The event that a model exceeds a level, and its standardised form on finitely many points."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gaussex.core.paths import rescale_block
 from gaussex.domains.region import Lattice
@@ -23,6 +26,21 @@ def as_signs(alternative: Alternative) -> tuple[float, ...]:
             f"alternative must be 'greater', 'less' or 'two-sided'; got {alternative!r}"
         )
     return _SIGNS[alternative]
+
+
+# A number; or else an array on finitely many points, and a callable if not.
+Level = float | Array | Callable[[Array], ArrayLike]
+
+
+def _moved(sign: float, shift: float, level: Callable[[Array], ArrayLike], points: Array) -> Array:
+    return sign * Sites(points).read(level, "level", finite=False) + shift
+
+
+def moved(level: Level, sign: float, shift: float) -> Level:
+    """sign * level + shift."""
+    return (
+        functools.partial(_moved, sign, shift, level) if callable(level) else sign * level + shift
+    )
 
 
 class Problem(Marginals):
@@ -66,29 +84,39 @@ class Event:
     gaussian: FiniteGaussian | ContinuousGaussian
     law: Law
     signs: tuple[float, ...]
-    level: PerPoint  # a number; or else an array on finitely many points, and a callable if not
+    level: (
+        Level | tuple[Level, Level]
+    )  # two sides may have one each: the upper, and minus the lower
     # What the draws of one call have shown that does not depend on the level.
     memo: dict[object, Array] = field(default_factory=dict, compare=False)
 
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return self.level if isinstance(self.level, tuple) else (self.level,)
+
+    def read(self, level: PerPoint, name: str) -> Level:
+        """A user's level or bound, checked."""
+        if not isinstance(self.gaussian, FiniteGaussian):
+            return as_function(level, name, finite=False)
+        if is_number(level):
+            return float(as_real(level, name, finite=False))
+        return self.gaussian.sites.read(level, name, finite=False)
+
     def at(self, level: PerPoint) -> "Event":
         """The same model and alternative at a user's level."""
-        if isinstance(self.gaussian, FiniteGaussian):
-            if is_number(level):
-                return replace(self, level=float(as_real(level, "level", finite=False)))
-            return replace(self, level=self.gaussian.sites.read(level, "level", finite=False))
-        return replace(self, level=as_function(level, "level", finite=False))
+        return replace(self, level=self.read(level, "level"))
 
     def lowered(self, drop: float) -> "Event":
         """With the level made easier to exceed by so much."""
-        shift = self.signs[0] * drop
-        if not callable(self.level):
-            return replace(self, level=np.asarray(self.level)[()] - shift)
-        return self.at(lambda points: self.level_on(Sites(points)) - shift)
+        first, *second = (moved(level, 1, -self.signs[0] * drop) for level in self.levels)
+        return replace(self, level=(first, second[0]) if second else first)
 
     def level_on(self, sites: Sites) -> Array:
-        if isinstance(self.level, np.ndarray):
-            return self.level
-        return sites.read(self.level, "level", finite=False)
+        rows = [
+            level if isinstance(level, np.ndarray) else sites.read(level, "level", finite=False)
+            for level in self.levels
+        ]
+        return rows[0] if len(rows) == 1 else np.array(rows)
 
     def marginals(self, sites: Sites) -> Marginals:
         """On some points of a continuous domain."""
@@ -99,8 +127,12 @@ class Event:
 
     def distinct_marginals(self) -> Marginals:
         """On finitely many points: of each, or of one that stands for all. It needs no source."""
-        parts = np.broadcast_arrays(np.asarray(self.level), *self.gaussian.distinct()[:2])
-        return Marginals(self.law, self.signs, *parts)
+        *rows, mean, sd = np.broadcast_arrays(
+            *map(np.asarray, self.levels), *self.gaussian.distinct()[:2]
+        )
+        return Marginals(
+            self.law, self.signs, rows[0] if len(rows) == 1 else np.array(rows), mean, sd
+        )
 
     def log_union(self) -> float:
         """On finitely many points: the expected number that exceed."""

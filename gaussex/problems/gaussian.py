@@ -3,10 +3,12 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gaussex.domains.region import Region
 from gaussex.domains.sites import Sites
@@ -100,7 +102,9 @@ def source_on(kernel: Covariance, sites: Sites, most_dense: float, most_cells: f
     return choose_source(cov, most_dense, most_cells)
 
 
-def as_function(value: Foreign, name: str, finite: bool = True) -> PerPoint:
+def as_function(
+    value: Foreign, name: str, finite: bool = True
+) -> float | Callable[[Array], ArrayLike]:
     """Check a quantity on a continuous domain, where there are no points to list."""
     if callable(value):
         return value

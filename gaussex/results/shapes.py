@@ -10,7 +10,10 @@ from gaussex.results.estimate import Estimate
 
 
 class Setting(NamedTuple):
-    """Where paths live, and their event: sign * values > levels, for one of the signs."""
+    """Where paths live, and where they exceed: sign * values > levels, for one of the signs.
+
+    The levels may have a row for each sign.
+    """
 
     sites: Sites
     levels: Array
@@ -19,7 +22,7 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Independent, unweighted draws of a model, given that it exceeds a level.
+    """Independent, unweighted draws of a model, given that it exceeds a level or stays in bounds.
 
     Attributes
     ----------
@@ -87,3 +90,32 @@ class Band:
 
     def __repr__(self) -> str:
         return f"<Band: mean ± {self.critical_value:.5g} sd on {len(self.points)} points>"
+
+
+@dataclass(frozen=True, eq=False)
+class ExcursionSet:
+    """The points that all exceed a level together, with a given probability.
+
+    Attributes
+    ----------
+    inside : ndarray or Series of bool, shape (M,)
+        Whether each point is in the set. `Grid.unmask` gives it the shape of a grid.
+    function : ndarray or Series, shape (M,)
+        The greatest confidence level at which each point is inside.
+    points : ndarray
+        A field's coordinates (M, d), or a vector's labels or indices (M,).
+    confidence_level : float
+        That of the set.
+    estimate : Estimate
+        The function with its error and diagnostics.
+    """
+
+    inside: Values
+    function: Values
+    points: Array
+    confidence_level: float
+    estimate: Estimate
+    _inner: Sites
+
+    def __repr__(self) -> str:
+        return f"<ExcursionSet: {self.inside.sum()} of {len(self.points)} points at {self.confidence_level:g}>"

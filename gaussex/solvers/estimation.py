@@ -43,6 +43,10 @@ class Estimation:
     bias_bound: Values = 0.0
     unseen: float = 0.0  # relative error from points left out, or from jumps between points
 
+    @property
+    def is_log(self) -> bool:
+        return self.estimator.functional is None
+
     def _per_lattice(self, tally: Tally) -> tuple[Array, Array, Values]:
         """Values (..., lattices), each unit's influence on them, and the scale for rtol."""
         totals, n = tally.sums.sum(axis=0), tally.n
@@ -70,7 +74,7 @@ class Estimation:
         """The answer, the values on the lattices, and the standard error of the bias."""
         estimator, extrapolation, n = self.estimator, self.extrapolation, tally.n
         values, influence, scale = self._per_lattice(tally)
-        dof, is_log = len(influence) - 1, estimator.functional is None
+        dof, is_log = len(influence) - 1, self.is_log
         stopping = _STOPPING_EARLY if estimator.quasi and n <= _EARLY else _STOPPING
         inflation = math.sqrt(1 + 1 / dof) * (1 + stopping * (not self.run.n) / math.sqrt(2 * dof))
 

@@ -1,7 +1,8 @@
-"""Exact conditional paths, by rejection."""
+"""Conditional paths, by rejection."""
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,3 +42,32 @@ def accepted_paths(maker: PathEstimator, size: int, run: Run) -> Array:
         chance = min((mass + 5) / tried, best_chance)
         run.progress.advance(length, min((size - found) / chance, most))
     return values
+
+
+def gathered(
+    attempt: Callable[[int], Array], size: int, points: int, length: int, cost: float, run: Run
+) -> Array:
+    """The first paths that some blocks of attempts keep, when enough are known to be kept."""
+    paths, found, tried = np.empty((size, points)), 0, 0
+    results = run.local.map(attempt, itertools.count(), size * cost * 4)
+    while found < size:
+        if run.max_n and tried >= run.max_n:
+            raise ValueError(
+                f"size={size} took more than max_n={run.max_n:,} attempts. Raise max_n."
+            )
+        kept = next(results)[: size - found]
+        paths[found : found + len(kept)] = kept
+        found, tried = found + len(kept), tried + length
+        run.progress.advance(length, (size - found) * tried / max(found, 1))
+    return paths
+
+
+def unexceeding_paths(maker: PathEstimator, size: int, run: Run) -> Array:
+    """Standardised plain draws, without those that exceed, which must not be most of them."""
+    length = min(block_size([maker]), power_of_two(4 * size))
+
+    def attempt(unit: int) -> Array:
+        paths = maker.weighted_paths(Block(run.key, unit, 1, 0, length))[0]
+        return paths[maker.counts(paths, maker.limits[-1]) == 0]
+
+    return gathered(attempt, size, maker.problem.size, length, maker.cost, run)

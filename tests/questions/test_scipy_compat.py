@@ -1,10 +1,11 @@
-"""The replacements for SciPy's 1 - cdf."""
+"""The replacements for SciPy's cdf, and for 1 - cdf."""
 
 import inspect
 
 import cases
 import numpy as np
 import pytest
+from box_families import factor_log_chance
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -45,6 +46,20 @@ def test_agrees_with_scipy(size, form, batch, lower, infinite, seed):
         theirs, float
     )
     assert np.allclose(ours, theirs, rtol=0, atol=5e-5)
+    cdf = gx.multivariate_normal_cdf(x, mean, cov, lower_limit=limit, rng=0)
+    log = gx.multivariate_normal_logcdf(x, mean, cov, lower_limit=limit, rng=0)
+    assert np.shape(cdf) == np.shape(log) == np.shape(theirs) and type(cdf) is type(theirs)
+    assert np.allclose([cdf, np.exp(log)], 1 - theirs, rtol=0, atol=5e-5)
+    assert np.iscomplexobj(log) == np.any(cdf < 0)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 30])
+@pytest.mark.parametrize("level", [-50, -7, -3, 0])
+def test_the_log_cdf_is_right_far_out(size, level):
+    x = np.full(size, float(level))
+    truth = factor_log_chance(np.full(size, 0.5**0.5), x - np.inf, x)
+    ours = gx.multivariate_normal_logcdf(x, cov=0.5 + 0.5 * np.eye(size), abseps=1e-4, rng=0)
+    assert abs(ours - truth) < 0.015
 
 
 @pytest.mark.parametrize("level", [0, 2.5, 6, 9, 40])

@@ -1,0 +1,198 @@
+"""Minimax tilting (Botev, 2017): the shifts of the means that make the largest weight least.
+
+With each variable at the mean of its shifted, truncated law, the log weight is a concave function
+of those means, and Newton's method finds its top. Any shifts give an unbiased estimate, so a
+failure here costs only time, and the upper bound.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gaussex.inputs.types import Array
+from gaussex.problems.box import Chain
+from gaussex.problems.truncated import Truncated, truncated
+
+_NEWTON_STEPS, _HALVINGS = 60, 30
+_CLOSE, _SETTLED = (
+    1e-3,
+    1e-11,
+)  # gains in the log weight that are not worth a step: to estimate, to bound
+# A singular matrix has rows with no variable of their own. They are penalised as if they had these
+# sds, relative to their own or to their width, which shrink until they are all but met.
+_SOFTNESS = 0.1, 0.01, 1e-3
+_INSET = 2  # of those sds, so that the saddle ends strictly inside
+_UNMET = 0.05  # a penalty that, at the last of those, suggests that the rows contradict each other
+_INDEPENDENT = 0.05  # of the most that any row adds to those chosen: less makes a poor pivot
+_PINNED = 1e-12  # the variance of a variable that may as well be fixed
+_NO_ROOM = 1e-11  # the radius of a ball that rounding alone could fit between them
+_SCALE_STEPS, _SCALE_CLOSE = 60, 0.02  # for a t's scale, in sds of its log
+
+
+class Saddle(NamedTuple):
+    z: Array  # (K,): the variables
+    offsets: Array  # (K,): of each one's interval, by its shift and its known part
+    multipliers: Array  # (R,): the shifts are these times the rows
+    terms: Truncated  # of those intervals
+    growth: Array  # (R,): of each row's log term, as the bounds are scaled
+    scale: float  # of the bounds
+    settled: bool
+
+    @classmethod
+    def untilted(cls, chain: Chain) -> "Saddle":
+        zeros = np.zeros(len(chain.steps))
+        return cls(
+            zeros, zeros, zeros, Truncated(zeros, zeros, zeros + 1, zeros), zeros, 1.0, False
+        )
+
+
+class _Objective:
+    def __init__(self, chain: Chain, enough: float) -> None:
+        self.firsts, whole, self.enough, self.chain = (
+            chain.firsts,
+            chain.whole_rows(),
+            enough,
+            chain,
+        )
+        self.others = np.delete(np.arange(len(whole)), self.firsts)
+        self.factor, self.extra = whole[self.firsts], whole[self.others]
+        self.lengths = np.linalg.norm(self.extra, axis=1)
+        self.scale, self.softness, self.penalty = 1.0, math.inf, 0.0
+
+    def _solved(self, y: Array) -> Array:
+        return lapack.dtrtrs(self.factor.T, y, trans=1, unitdiag=1)[0]
+
+    def _ends(self, rows: Array) -> tuple[Array, Array]:
+        return self.scale * self.chain.low[rows], self.scale * self.chain.high[rows]
+
+    def at(self, offsets: Array) -> tuple[float, Array, Truncated, Array, Array]:
+        """The value, the variables, their terms; the other rows' shortfalls, and their
+        stiffness."""
+        terms = truncated(*(end - offsets for end in self._ends(self.firsts)))
+        z, (low, high) = self._solved(offsets + terms.mean), self._ends(self.others)
+        y = self.extra @ z
+        sd = self.softness * np.minimum(self.lengths, high - low)
+        inset = _INSET * sd if self.softness < math.inf else 0
+        short = np.clip(y, low + inset, high - inset) - y
+        stiffness = (short != 0) / sd**2
+        value = (terms.log_mass + terms.mean**2 / 2 - z * z / 2).sum() - stiffness @ short**2 / 2
+        return float(value), z, terms, short, stiffness
+
+    def start(self) -> Array:
+        """With no shifts, and each variable at its mean given the earlier ones."""
+        low, high = self._ends(self.firsts)
+        offsets, z = np.zeros((2, len(low)))
+        step = max(len(low) // 24, 1) if len(low) > 8 else len(low)
+        for first in range(0, len(low), step):
+            part = slice(first, first + step)
+            offsets[part] = self.factor[part, :first] @ z[:first]
+            mean = truncated(low[part] - offsets[part], high[part] - offsets[part]).mean
+            z[part] = lapack.dtrtrs(self.factor[part, part].T, mean, trans=1, unitdiag=1)[0]
+        return offsets
+
+    def climb(self, offsets: Array) -> Saddle:
+        (value, z, terms, short, stiffness), settled = self.at(offsets), False
+        for _ in range(_NEWTON_STEPS):
+            gradient = terms.mean @ self.factor + (stiffness * short) @ self.extra - z
+
+            variance = np.maximum(terms.variance, _PINNED)
+            scaled = self.factor * np.sqrt(1 / variance - 1)[:, None]
+            curvature = lapack.dlauum(scaled.T, overwrite_c=1)[0]
+            if stiffness.any():
+                curvature += (self.extra.T * stiffness) @ self.extra
+            curvature.flat[:: len(z) + 1] *= 1 + 1e-14
+            curvature.flat[:: len(z) + 1] += 1
+            _, step, failed = lapack.dposv(curvature, gradient, overwrite_a=1)
+            gain = float(step @ gradient)
+            if failed or not gain > self.enough + 1e-14 * abs(value):
+                settled = not failed and gain >= 0
+                break
+            move = self.factor @ step / variance
+            for halving in range(_HALVINGS):
+                trial = self.at(offsets + move / 2**halving)
+                if trial[0] > value:
+                    offsets, (value, z, terms, short, stiffness) = (
+                        offsets + move / 2**halving,
+                        trial,
+                    )
+                    break
+            else:
+                settled = gain < 1e-6
+                break
+        multipliers, growth = np.zeros((2, len(self.chain.steps)))
+        multipliers[self.firsts], multipliers[self.others] = terms.mean, stiffness * short
+        growth[self.firsts] = terms.growth - offsets * terms.mean
+        growth[self.others] = -stiffness * short * (self.extra @ z + short)
+        self.penalty = float(stiffness @ short**2 / 2)
+        return Saddle(z, offsets, multipliers, terms, growth, self.scale, settled)
+
+    def room(self) -> float:
+        """The radius of the largest ball within all the rows, up to 1."""
+        from scipy.optimize import linprog
+
+        rows, (low, high) = self.chain.whole_rows(), self._ends(np.arange(len(self.chain.low)))
+        sizes = np.linalg.norm(rows, axis=1)
+        sides, limits = (
+            np.vstack([-rows, rows]) / np.tile(sizes, 2)[:, None],
+            np.r_[-low / sizes, high / sizes],
+        )
+        sides = np.column_stack([sides, np.ones(len(sides))])[limits < np.inf]
+        best = linprog(
+            -np.eye(sides.shape[1])[-1],
+            sides,
+            limits[limits < np.inf],
+            bounds=[(None, None)] * rows.shape[1] + [(None, 1)],
+        )
+        return float(best.x[-1]) if best.success else 1.0
+
+    def top(self) -> Saddle | None:
+        """None if the rows leave no room."""
+        saddle = self.climb(self.start())
+        if not self.at(saddle.offsets)[3].any():
+            return saddle
+        for self.softness in _SOFTNESS:
+            saddle = self.climb(saddle.offsets)
+        if self.penalty > _UNMET:
+            if (room := self.room()) < _NO_ROOM:
+                return None
+            while self.softness > room / 10:
+                self.softness /= 10
+                saddle = self.climb(saddle.offsets)
+        return saddle
+
+
+def tightest_rows(chain: Chain, saddle: Saddle) -> Array:
+    """The points of as many independent rows as there are variables, nearest to the
+    saddle first."""
+    rows = chain.whole_rows()
+    y, lengths = rows @ saddle.z, np.linalg.norm(rows, axis=1)
+    slack = np.minimum(y - saddle.scale * chain.low, saddle.scale * chain.high - y) / lengths
+    rest, chosen = rows / lengths[:, None], []
+    for _ in range(rows.shape[1]):
+        sizes = np.linalg.norm(rest, axis=1)
+        best = np.where(sizes > _INDEPENDENT * sizes.max(), slack, np.inf).argmin()
+        rest -= np.outer(rest @ rest[best], rest[best] / sizes[best] ** 2)
+        chosen.append(best)
+    return chain.points[chosen]
+
+
+def find_saddle(chain: Chain, df: float, scale: float, to_bound: bool) -> Saddle | None:
+    """For a t, from a guess at the scale: at the saddle, df (1 - s²) and the growth cancel."""
+    objective = _Objective(chain, _SETTLED if to_bound else _CLOSE)
+    objective.scale, low, high = scale, -math.inf, math.inf
+    for _ in range(_SCALE_STEPS):
+        objective.softness = math.inf
+        if (saddle := objective.top()) is None or df == math.inf:
+            break
+        x, growth = math.log(saddle.scale), float(saddle.growth.sum())
+        slope = df * (1 - saddle.scale**2) + growth
+        # The growth is a count of narrow intervals, less a term that goes as the square of s.
+        pull = df * saddle.scale**2 + max(-growth, 0)
+        move = math.log(max(1 + slope / pull, 1e-3)) / 2
+        if abs(slope) < _SCALE_CLOSE * math.sqrt(df) or high - low < 1e-9:
+            break
+        low, high = (x, high) if slope > 0 else (low, x)
+        objective.scale = math.exp(x + move if low < x + move < high else (low + high) / 2)
+    return saddle

@@ -1,0 +1,245 @@
+"""The other side of the event: every point within bounds, or beyond a level."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from gaussex.domains.sites import Sites
+from gaussex.estimators.crude import Crude
+from gaussex.inference.excursions import excursion_function
+from gaussex.inference.within import (
+    LEAST_LIKELY,
+    Bounds,
+    as_box,
+    find_within,
+    is_large,
+    is_likely,
+    leaving,
+)
+from gaussex.inputs.arrays import as_count, as_number, is_number
+from gaussex.inputs.labels import labelled
+from gaussex.inputs.machine import require_memory
+from gaussex.inputs.types import Alternative, PerPoint, ProgressLike, Seed, Workers
+from gaussex.methods.auto import Auto
+from gaussex.models.model import ModelLike
+from gaussex.models.vector import event_of
+from gaussex.problems.event import Event, as_signs
+from gaussex.problems.gaussian import PROBED, FiniteGaussian
+from gaussex.problems.laws import ScaledNormal
+from gaussex.questions.finish import as_estimate, as_probability
+from gaussex.results.estimate import Probability
+from gaussex.results.shapes import ExcursionSet, Paths, Setting
+from gaussex.runner.run import Run
+from gaussex.solvers.box_paths import EMPTY, box_paths
+from gaussex.solvers.rejection import unexceeding_paths
+
+
+def _gaussian_or_t(model: ModelLike, level: PerPoint, alternative: Alternative) -> Event:
+    event = event_of(model, level, alternative)
+    if not isinstance(event.law, ScaledNormal):
+        raise TypeError(f"model must be Gaussian or a MultivariateT, not a {type(model).__name__}")
+    return event
+
+
+def _as_bounds(event: Event, lower: PerPoint, upper: PerPoint) -> Bounds:
+    bounds, gaussian = (
+        Bounds(event.read(lower, "lower"), event.read(upper, "upper")),
+        event.gaussian,
+    )
+    if all(map(is_number, bounds)):
+        sites = Sites(np.zeros(1, int))
+    else:
+        sites = (
+            gaussian.sites
+            if isinstance(gaussian, FiniteGaussian)
+            else gaussian.domain.spread(PROBED)
+        )
+    low, high = (sites.read(edge, name, finite=False) for edge, name in zip(bounds, bounds._fields))
+    if (low > high).any():
+        j = int((low > high).argmax())
+        place = (
+            "every point"
+            if all(map(is_number, bounds))
+            else f"point {j}"
+            if sites.points.ndim == 1 and sites.labels is None
+            else f"point {j} ({sites.labels[j] if sites.labels is not None else sites.points[j].tolist()})"
+        )
+        raise ValueError(f"lower exceeds upper at {place}: {low[j]:g} > {high[j]:g}")
+    return bounds
+
+
+def probability_within(
+    model: ModelLike,
+    lower: PerPoint = -math.inf,
+    upper: PerPoint = math.inf,
+    *,
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    n: int | None = None,
+    max_n: int | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
+) -> Probability:
+    """The probability that every point stays within bounds: P(lower < X < upper everywhere).
+
+    Parameters
+    ----------
+    model : model or array_like
+        A Gaussian model, a `MultivariateT`, or a covariance matrix, which may be singular. On a
+        continuous domain, the chance must be at least 5%.
+    lower, upper : float, array_like or callable
+        As a level is given to `exceedance`. Either may be infinite at any point.
+    rtol, confidence, n, max_n, rng, workers, progress
+        As in `exceedance`.
+
+    Returns
+    -------
+    Estimate
+        With `log_value`, which is right where `value` underflows, and where it rounds to 1.
+
+    Examples
+    --------
+    >>> print(f"{gx.probability_within(0.5 + 0.5 * np.eye(99), lower=0, rng=0).value:.3f}")
+    0.010
+    >>> print(f"{gx.probability_within([[1, 0.5], [0.5, 1]], lower=40, rng=0).log_value:.1f}")
+    -1074.9
+    """
+    with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
+        event = _gaussian_or_t(model, 0, "greater")
+        return as_probability(find_within(event, _as_bounds(event, lower, upper), run), run, Auto())
+
+
+def sample_within(
+    model: ModelLike,
+    lower: PerPoint,
+    upper: PerPoint,
+    size: int,
+    *,
+    max_n: int | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
+) -> Paths:
+    """Independent, unweighted paths, given that every point is within bounds.
+
+    They are exact, by rejection. Where that would take too long, as in a long and narrow tube,
+    each is one of a resampled population, and a warning says that they are not exact.
+
+    Parameters
+    ----------
+    model, lower, upper
+        As in `probability_within`, on finitely many points.
+    size : int
+        The number of paths.
+    max_n : int, optional
+        A cap on the attempts. If it is given, the paths are exact or there is an error.
+    rng, workers, progress
+        As in `exceedance`, but paths are always made by threads of this process.
+
+    Returns
+    -------
+    Paths
+
+    Examples
+    --------
+    >>> paths = gx.sample_within(0.5 + 0.5 * np.eye(10), 8, 9, size=100, rng=0)
+    >>> paths.values.shape, bool(paths.values.min() >= 8)
+    ((100, 10), True)
+    """
+    size = as_count(size, "size", 0)
+    with Run(0.01, 0.95, None, max_n, rng, workers, progress) as run:
+        event = _gaussian_or_t(model, 0, "greater")
+        bounds, gaussian = _as_bounds(event, lower, upper), event.gaussian
+        if not isinstance(gaussian, FiniteGaussian):
+            raise ValueError(
+                "model is on a continuous domain, where paths on a lattice could leave the bounds "
+                "between its points. Use a Grid or Points."
+            )
+        sites = gaussian.sites
+        require_memory(
+            24.0 * size * len(sites.points), f"size={size}", "Ask for fewer paths at a time."
+        )
+        if (box := as_box(event, bounds)) is None:
+            raise ValueError(EMPTY)
+        outside = leaving(event, bounds)
+        if (
+            is_likely(outside)
+            or is_large(outside)
+            and math.exp(find_within(event, bounds, run.aside(0.3)).value) > LEAST_LIKELY
+        ):
+            paths = unexceeding_paths(Crude(outside.problem(), None, np.float64), size, run)
+        else:
+            paths = box_paths(box._replace(df=event.law.tail_index), size, run)
+    low, high = (sites.read(edge, "bound", finite=False) for edge in bounds)
+    values = np.clip(gaussian.centre + gaussian.sd * paths, low, high)  # against rounding
+    return Paths(
+        values, sites.points, Setting(sites, np.array([high, -low]), np.array([1.0, -1.0]))
+    )
+
+
+def excursion_set(
+    model: ModelLike,
+    level: PerPoint,
+    confidence_level: float = 0.95,
+    *,
+    alternative: Literal["greater", "less"] = "greater",
+    rtol: float = 0.01,
+    confidence: float = 0.95,
+    n: int | None = None,
+    max_n: int | None = None,
+    rng: Seed = None,
+    workers: Workers = None,
+    progress: ProgressLike = None,
+) -> ExcursionSet:
+    """Where a posterior exceeds a level at all points at once (Bolin and Lindgren, 2015).
+
+    Points join the set in order of their own chances to exceed, for as long as the chance that all
+    of them do is at least `confidence_level`.
+
+    Parameters
+    ----------
+    model : model or array_like
+        A Gaussian model or a `MultivariateT`, on finitely many points.
+    level : float, array_like or callable
+        As in `exceedance`.
+    confidence_level : float
+        The chance that the whole set exceeds.
+    alternative : {"greater", "less"}
+        Whether the set lies above the level, or below it.
+    rtol, confidence, n, max_n, rng, workers, progress
+        As in `exceedance`. `rtol` is relative to the function F, or to 4(1 - F) if that is less,
+        but never to less than 0.05.
+
+    Returns
+    -------
+    ExcursionSet
+        With `inside`, and `function`: for each point, the greatest confidence level at which it
+        is inside. They follow the `points`, and `estimate` has the function's error.
+
+    Examples
+    --------
+    >>> posterior = gx.GaussianVector(0.5 + 0.5 * np.eye(4), mean=[0, 2, 2.5, 4])
+    >>> found = gx.excursion_set(posterior, 0, rng=0)
+    >>> found.inside, found.function.round(2)
+    (array([False,  True,  True,  True]), array([0.5 , 0.97, 0.99, 1.  ]))
+    """
+    confidence_level = as_number(confidence_level, "confidence_level", 0, 1)
+    if len(as_signs(alternative)) == 2:
+        raise ValueError(
+            "alternative must be 'greater' or 'less': a set lies on one side of the level"
+        )
+    with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
+        event = _gaussian_or_t(model, level, alternative)
+        if not isinstance(event.gaussian, FiniteGaussian):
+            raise ValueError(
+                "model must have finitely many points for an excursion set: use Points or a Grid"
+            )
+        answer, sites = excursion_function(event, run), event.gaussian.sites
+        estimate = as_estimate(answer, run, Auto())
+    function = np.where(np.isnan(event.gaussian.centre), np.nan, estimate.value)
+    members, function = (
+        labelled(part, sites.labels) for part in (function >= confidence_level, function)
+    )
+    return ExcursionSet(members, function, sites.points, confidence_level, estimate, sites)
