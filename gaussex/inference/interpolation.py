@@ -17,10 +17,15 @@ _SATURATED, _CLEAR, _HARDLY = -0.02, 4, -1e-4
 _MOST_TAILS = 2e5  # levels times distinct marginals: beyond it, like marginals are merged
 _TURN_WEIGHT = 1.0  # a change of leader, a turn of π/2, gets as many nodes as this much of `place`
 _MOST_TURN = 0.35  # between two nodes, if the gap is to be interpolated
-# A cubic's error, over its difference from a quartic: on a smooth curve, and beside a kink.
+# A cubic's error, over its difference from a quartic: as a rule, and beside a kink or a bump. The
+# second applies only to what noise cannot explain.
 _SMOOTH, _KINKED = 2.5, 12.0
+# In a gap so wide, in `place`, a bump can hide that is as large as the cubic's whole bend.
+_WIDE_GAP = 0.4
 _NOISE = 1.5  # standard errors of such a difference that are put down to noise, if there is no kink
 _QUADRATIC = 0.4  # and over its difference from a quadratic, should the quartic agree by chance
+# Those factors, and the nodes of each rival. The quintic sees what both quartics miss at an end.
+_RIVALS = [(_SMOOTH, 5), (_SMOOTH, -5), (1, 6), (_QUADRATIC, 3)]
 _FIRST_NODES, _MOST_NODES = 7, 150  # enough for a quartic on each side; and a limit on the work
 _WORTH_A_NODE = 1.25  # times its ends' errors, in a gap whose ends miss the tolerance themselves
 
@@ -135,19 +140,26 @@ class Curve:
 
         weights = weights_of(4)
         value, slope = from_cloglog(x + gaps @ weights), log_slope(x + gaps @ weights)
-        rivals = (
-            [(_SMOOTH, 5), (_SMOOTH, -5), (_QUADRATIC, 3)] if len(spots) > 4 else [(1, 1), (1, 2)]
-        )
-        doubt, blur = np.zeros((2, len(place)))
-        for factor, order in rivals:
+        rivals = _RIVALS if len(spots) > 4 else [(1, 1), (1, 2)]
+
+        def difference(order: int) -> tuple[Array, Array]:
             change = weights_of(order) - weights
-            seen, noise = np.abs(gaps @ change), np.sqrt(errors[0] ** 2 @ change**2)
+            return np.abs(gaps @ change), np.sqrt(errors[0] ** 2 @ change**2)
+
+        doubt, blur = np.zeros((2, len(place)))
+        allowed_noise = 1 if self.mixed else _NOISE
+        for factor, order in rivals:
+            seen, noise = difference(order)
             doubt = np.maximum(
                 doubt, factor * (seen if self.mixed else denoised(seen, _NOISE * noise))
             )
             blur = np.maximum(blur, min(factor, 1) * noise)  # below this, the test is blind
-            if self.mixed and abs(order) == 5:  # a kink shows only in what noise cannot explain
-                doubt = np.maximum(doubt, _KINKED * (seen - noise))
+            if abs(order) > 4:
+                doubt = np.maximum(doubt, _KINKED * (seen - allowed_noise * noise))
+        if len(spots) > 2:
+            seen, noise = difference(2)
+            widths = np.diff(spots)[np.searchsorted(spots[1:-1], inside)]
+            doubt = np.maximum(doubt, (seen - _NOISE * noise) * (widths / _WIDE_GAP) ** 2)
         doubt *= slope
         error, bias, bias_bound = errors[:, :, None] * weights
         # The nodes share draws, so their errors lie between independent and the same.

@@ -180,7 +180,7 @@ def test_chains_against_counting(rank):
         (3, -1): inside[:, :3].all(1) & (draws[:, 3] < low[3]),
     }
     for (point, sign), event in events.items():
-        rows, bounds, steps, starts = chains(
+        rows, bounds, steps, starts, *_ = chains(
             matrix, low, high, np.array([point], np.intc), np.array([sign], float)
         )
         words, weights = Block(0, 0, 1, 0, n).words(Stream.DRAW, 5, True), np.zeros(n)
