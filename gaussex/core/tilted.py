@@ -40,12 +40,10 @@ class Steps(NamedTuple):
     starts: Array  # (R + 1,): of each row's entries
     columns: Array
     entries: Array
-    rows: (
-        Array  # (R, 6): two bounds, their slopes in the scale, tangents in the known and the scale
-    )
+    rows: Array  # (R, 6): two bounds, their slopes in the scale, and tangents in known and scale
     firsts: Array  # (K + 1,): each variable's first row
     kinds: Array  # (K, 2): how it is drawn, and whether it has two bounds
-    steps: Array  # (K, 5): its mean and log mass at the saddle, own tangent, width, and 1 if that scales
+    steps: Array  # (K, 5): its mean and log mass at the saddle, own tangent, width, and its slope
     cumulative: bool  # whether a state includes its row's known part
 
 
@@ -78,46 +76,33 @@ def tilted_steps(
     n, rows, both = len(log_weights), chain.rows, np.empty(2 * WIDTH, states.dtype)
     for step in range(begin, stop):
         kind, two_sided = chain.kinds[step, 0], chain.kinds[step, 1]
-        mean, log_mass, tangent, width = (
-            chain.steps[step, 0],
-            chain.steps[step, 1],
-            chain.steps[step, 2],
-            chain.steps[step, 3],
-        )
+        mean, log_mass, tangent, width, widening = chain.steps[step]
         for at in range(0, n, WIDTH):
             scale = load(scales, at)
-            low, high, term, own = (
-                full(scale, -FAR),
-                full(scale, FAR),
-                full(scale, -log_mass),
-                scale,
-            )
+            low, high = full(scale, -FAR), full(scale, FAR)
+            term, own = full(scale, -log_mass), scale
             for row in range(chain.firsts[step + 1] - 1, chain.firsts[step] - 1, -1):
                 own, other = full(scale, 0), full(scale, 0)
                 if known.size:
                     other = load(known, (row - chain.firsts[begin]) * n + at)
                 for k in range(chain.starts[row], chain.starts[row + 1]):
-                    own, other = (
-                        other,
-                        own + load(states, chain.columns[k] * n + at) * chain.entries[k],
-                    )
+                    # Two sums in turn, so that neither waits for the other.
+                    product = load(states, chain.columns[k] * n + at) * chain.entries[k]
+                    own, other = other, own + product
                 own += other
                 low = maximum(low, scale * rows[row, 2] - own + rows[row, 0])
                 high = minimum(high, scale * rows[row, 3] - own + rows[row, 1])
                 term -= own * rows[row, 4] + scale * rows[row, 5]
             v = to_uniform(load(words, (step - begin) * n + at), scale)
             if kind == NARROW:
-                span = scale * (width * chain.steps[step, 4]) + width
+                span = scale * widening + width
                 value = low + span * v
                 term += log(span) - value * value * 0.5 - _LOG_ROOT_2PI
             else:
                 # Tails are exact only on the positive side, so turn the interval to face that way.
                 turned = low + high < 0
-                start, end, v = (
-                    where(turned, -high, low),
-                    where(turned, -low, high),
-                    where(turned, v, 1 - v),
-                )
+                start, end = where(turned, -high, low), where(turned, -low, high)
+                v = where(turned, v, 1 - v)
                 if kind == DISTANT:
                     store(both, 0, _distant(start, end, v))
                 else:
@@ -134,8 +119,7 @@ def tilted_steps(
 
 @jit
 def resample(log_weights: Array, uniforms: Array, ancestors_out: Array) -> None:
-    """Systematic resampling within each of ``len(uniforms)`` populations, which keep
-    their means."""
+    """Systematic resampling within ``len(uniforms)`` populations, which keep their mean weights."""
     size = len(log_weights) // len(uniforms)
     weights = np.empty(size, log_weights.dtype)
     for population in range(len(uniforms)):

@@ -16,10 +16,10 @@ from gaussex.problems.box import Chain
 from gaussex.problems.truncated import Truncated, truncated
 
 _NEWTON_STEPS, _HALVINGS = 60, 30
-_CLOSE, _SETTLED = (
-    1e-3,
-    1e-11,
-)  # gains in the log weight that are not worth a step: to estimate, to bound
+# Gains in the log weight that are not worth a step: for an estimate, and for a bound. A climb that
+# rounding stops has settled if it hoped for less than the third.
+_CLOSE, _SETTLED, _STALLED = 1e-3, 1e-11, 1e-6
+_START_PARTS = 24  # groups of variables that the first guess takes together
 # A singular matrix has rows with no variable of their own. They are penalised as if they had these
 # sds, relative to their own or to their width, which shrink until they are all but met.
 _SOFTNESS = 0.1, 0.01, 1e-3
@@ -39,24 +39,28 @@ class Saddle(NamedTuple):
     growth: Array  # (R,): of each row's log term, as the bounds are scaled
     scale: float  # of the bounds
     settled: bool
+    tilted: bool = True
 
     @classmethod
     def untilted(cls, chain: Chain) -> "Saddle":
-        zeros = np.zeros(len(chain.steps))
-        return cls(
-            zeros, zeros, zeros, Truncated(zeros, zeros, zeros + 1, zeros), zeros, 1.0, False
-        )
+        """Plain separation of variables, whose weights are chances: at most 1."""
+        z, rows = np.zeros(chain.rows.shape[1]), np.zeros(len(chain.rows))
+        return cls(z, z, rows, Truncated(z, z, z + 1, z), rows, 1.0, settled=True, tilted=False)
+
+
+class _Point(NamedTuple):
+    value: float  # the log weight, less the penalty
+    offsets: Array
+    z: Array
+    terms: Truncated
+    short: Array  # how far each of the other rows is from its interval
+    stiffness: Array  # of its penalty
 
 
 class _Objective:
     def __init__(self, chain: Chain, enough: float) -> None:
-        self.firsts, whole, self.enough, self.chain = (
-            chain.firsts,
-            chain.whole_rows(),
-            enough,
-            chain,
-        )
-        self.others = np.delete(np.arange(len(whole)), self.firsts)
+        self.chain, self.enough = chain, enough
+        self.firsts, self.others, whole = chain.firsts, chain.others, chain.whole_rows()
         self.factor, self.extra = whole[self.firsts], whole[self.others]
         self.lengths = np.linalg.norm(self.extra, axis=1)
         self.scale, self.softness, self.penalty = 1.0, math.inf, 0.0
@@ -67,60 +71,57 @@ class _Objective:
     def _ends(self, rows: Array) -> tuple[Array, Array]:
         return self.scale * self.chain.low[rows], self.scale * self.chain.high[rows]
 
-    def at(self, offsets: Array) -> tuple[float, Array, Truncated, Array, Array]:
-        """The value, the variables, their terms; the other rows' shortfalls, and their
-        stiffness."""
-        terms = truncated(*(end - offsets for end in self._ends(self.firsts)))
-        z, (low, high) = self._solved(offsets + terms.mean), self._ends(self.others)
-        y = self.extra @ z
-        sd = self.softness * np.minimum(self.lengths, high - low)
-        inset = _INSET * sd if self.softness < math.inf else 0
-        short = np.clip(y, low + inset, high - inset) - y
-        stiffness = (short != 0) / sd**2
-        value = (terms.log_mass + terms.mean**2 / 2 - z * z / 2).sum() - stiffness @ short**2 / 2
-        return float(value), z, terms, short, stiffness
+    def at(self, offsets: Array) -> _Point:
+        terms = truncated(*self._ends(self.firsts), offsets)
+        z, short, stiffness = self._solved(offsets + terms.mean), self.lengths, self.lengths
+        if len(self.others):
+            y, (low, high) = self.extra @ z, self._ends(self.others)
+            sd = self.softness * np.minimum(self.lengths, high - low)
+            inset = _INSET * sd if self.softness < math.inf else 0
+            short = np.clip(y, low + inset, high - inset) - y
+            stiffness = (short != 0) / sd**2
+        value = (terms.log_mass + (terms.mean**2 - z * z) / 2).sum() - stiffness @ short**2 / 2
+        return _Point(float(value), offsets, z, terms, short, stiffness)
 
     def start(self) -> Array:
         """With no shifts, and each variable at its mean given the earlier ones."""
         low, high = self._ends(self.firsts)
         offsets, z = np.zeros((2, len(low)))
-        step = max(len(low) // 24, 1) if len(low) > 8 else len(low)
+        step = max(len(low) // _START_PARTS, min(len(low), 4))
         for first in range(0, len(low), step):
             part = slice(first, first + step)
             offsets[part] = self.factor[part, :first] @ z[:first]
-            mean = truncated(low[part] - offsets[part], high[part] - offsets[part]).mean
+            mean = truncated(low[part], high[part], offsets[part]).mean
             z[part] = lapack.dtrtrs(self.factor[part, part].T, mean, trans=1, unitdiag=1)[0]
         return offsets
 
-    def climb(self, offsets: Array) -> Saddle:
-        (value, z, terms, short, stiffness), settled = self.at(offsets), False
-        for _ in range(_NEWTON_STEPS):
-            gradient = terms.mean @ self.factor + (stiffness * short) @ self.extra - z
+    def _newton(self, point: _Point) -> tuple[Array, float]:
+        """A move of the offsets, and the gain that it promises: negative if there is no move."""
+        _, _, z, terms, short, stiffness = point
+        gradient = terms.mean @ self.factor + (stiffness * short) @ self.extra - z
+        variance = np.maximum(terms.variance, _PINNED)
+        scaled = self.factor * np.sqrt(1 / variance - 1)[:, None]
+        curvature = lapack.dlauum(scaled.T, overwrite_c=1)[0]
+        if stiffness.any():
+            curvature += (self.extra.T * stiffness) @ self.extra
+        curvature.flat[:: len(z) + 1] = curvature.diagonal() * (1 + 1e-14) + 1
+        _, step, failed = lapack.dposv(curvature, gradient, overwrite_a=1)
+        return self.factor @ step / variance, -1.0 if failed else float(step @ gradient)
 
-            variance = np.maximum(terms.variance, _PINNED)
-            scaled = self.factor * np.sqrt(1 / variance - 1)[:, None]
-            curvature = lapack.dlauum(scaled.T, overwrite_c=1)[0]
-            if stiffness.any():
-                curvature += (self.extra.T * stiffness) @ self.extra
-            curvature.flat[:: len(z) + 1] *= 1 + 1e-14
-            curvature.flat[:: len(z) + 1] += 1
-            _, step, failed = lapack.dposv(curvature, gradient, overwrite_a=1)
-            gain = float(step @ gradient)
-            if failed or not gain > self.enough + 1e-14 * abs(value):
-                settled = not failed and gain >= 0
+    def climb(self, offsets: Array) -> Saddle:
+        point, settled = self.at(offsets), False
+        for _ in range(_NEWTON_STEPS):
+            move, gain = self._newton(point)
+            if not gain > self.enough + 1e-14 * abs(point.value):
+                settled = gain >= 0
                 break
-            move = self.factor @ step / variance
-            for halving in range(_HALVINGS):
-                trial = self.at(offsets + move / 2**halving)
-                if trial[0] > value:
-                    offsets, (value, z, terms, short, stiffness) = (
-                        offsets + move / 2**halving,
-                        trial,
-                    )
-                    break
-            else:
-                settled = gain < 1e-6
+            trials = (self.at(point.offsets + move / 2**k) for k in range(_HALVINGS))
+            higher = next((trial for trial in trials if trial.value > point.value), None)
+            if higher is None:
+                settled = gain < _STALLED
                 break
+            point = higher
+        _, offsets, z, terms, short, stiffness = point
         multipliers, growth = np.zeros((2, len(self.chain.steps)))
         multipliers[self.firsts], multipliers[self.others] = terms.mean, stiffness * short
         growth[self.firsts] = terms.growth - offsets * terms.mean
@@ -133,24 +134,18 @@ class _Objective:
         from scipy.optimize import linprog
 
         rows, (low, high) = self.chain.whole_rows(), self._ends(np.arange(len(self.chain.low)))
-        sizes = np.linalg.norm(rows, axis=1)
-        sides, limits = (
-            np.vstack([-rows, rows]) / np.tile(sizes, 2)[:, None],
-            np.r_[-low / sizes, high / sizes],
-        )
-        sides = np.column_stack([sides, np.ones(len(sides))])[limits < np.inf]
-        best = linprog(
-            -np.eye(sides.shape[1])[-1],
-            sides,
-            limits[limits < np.inf],
-            bounds=[(None, None)] * rows.shape[1] + [(None, 1)],
-        )
+        lengths, size = np.tile(np.linalg.norm(rows, axis=1), 2), rows.shape[1]
+        limits = np.r_[-low, high] / lengths
+        sides = np.column_stack([np.vstack([-rows, rows]) / lengths[:, None], np.ones(len(limits))])
+        finite, free = limits < np.inf, [(None, None)] * size
+        radius = np.eye(1, size + 1, size)[0]
+        best = linprog(-radius, sides[finite], limits[finite], bounds=[*free, (None, 1)])
         return float(best.x[-1]) if best.success else 1.0
 
     def top(self) -> Saddle | None:
         """None if the rows leave no room."""
         saddle = self.climb(self.start())
-        if not self.at(saddle.offsets)[3].any():
+        if not len(self.others) or not self.at(saddle.offsets).short.any():
             return saddle
         for self.softness in _SOFTNESS:
             saddle = self.climb(saddle.offsets)
@@ -164,8 +159,7 @@ class _Objective:
 
 
 def tightest_rows(chain: Chain, saddle: Saddle) -> Array:
-    """The points of as many independent rows as there are variables, nearest to the
-    saddle first."""
+    """The points of one independent row for each variable, those nearest to the saddle first."""
     rows = chain.whole_rows()
     y, lengths = rows @ saddle.z, np.linalg.norm(rows, axis=1)
     slack = np.minimum(y - saddle.scale * chain.low, saddle.scale * chain.high - y) / lengths

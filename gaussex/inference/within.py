@@ -1,5 +1,4 @@
-"""The chance of staying within bounds: one less an exceedance if that is likely, and else
-directly."""
+"""The chance of staying within bounds: one less an exceedance if it is likely, or else directly."""
 
 import math
 from dataclasses import replace
@@ -40,24 +39,21 @@ def leaving(event: Event, bounds: Bounds) -> Event:
     return replace(event, signs=(1.0, -1.0), level=(upper, moved(lower, -1, 0)))
 
 
+def _other(log_w: float) -> float:
+    """log(1 - w)."""
+    if log_w >= 0:
+        return -math.inf
+    return math.log1p(-math.exp(log_w)) if log_w < -1 else math.log(-math.expm1(log_w))
+
+
 def complement(answer: Answer) -> Answer:
     """From log w to log(1 - w)."""
-
-    def other(log_w: float) -> float:
-        return (
-            -math.inf
-            if log_w >= 0
-            else math.log1p(-math.exp(log_w))
-            if log_w < -1
-            else math.log(-math.expm1(log_w))
-        )
-
-    value, (low, high) = other(min(answer.value, -1e-300)), answer.span()
+    value, (low, high) = _other(min(answer.value, -1e-300)), answer.span()
     odds = math.exp(min(answer.value - value, 700))
     bias = -answer.bias * odds
-    reach = max(other(low) - value + min(bias, 0), value - max(bias, 0) - other(high), 0)
+    reach = max(_other(low) - value + min(bias, 0), value - max(bias, 0) - _other(high), 0)
     biases = {cause: size * odds for cause, size in answer.diagnostics.biases.items()}
-    bounds = other(answer.bounds[1]), other(answer.bounds[0])
+    bounds = _other(answer.bounds[1]), _other(answer.bounds[0])
     diagnostics = replace(
         answer.diagnostics,
         biases=biases,

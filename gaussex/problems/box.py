@@ -18,8 +18,7 @@ _LEAST_PIVOT = 1e-3  # an sd given the earlier points, below which their own ord
 
 
 class Bounded(NamedTuple):
-    """low < W/s < high at some points of a source, with s = 1 or the scale of a t with so
-    many df."""
+    """low < W/s < high at some points of a source, where s is 1 or the scale of a t."""
 
     source: Source
     points: Array
@@ -67,8 +66,13 @@ class Chain(NamedTuple):
 
     @property
     def firsts(self) -> Array:
-        """The row that brings in each variable. The others make a singular matrix."""
-        return np.flatnonzero(np.diff(self.steps, prepend=-1))
+        """The row that brings in each variable."""
+        return self.steps.searchsorted(np.arange(self.rows.shape[1]))
+
+    @property
+    def others(self) -> Array:
+        """The rows of a singular matrix that have no variable of their own."""
+        return 1 + np.flatnonzero(self.steps[1:] == self.steps[:-1])
 
     def whole_rows(self) -> Array:
         rows = self.rows.copy()

@@ -141,8 +141,7 @@ def log_chances(
     x: ArrayLike, mean: ArrayLike | None, cov: CovarianceLike, lower_limit: ArrayLike | None,
     options: Options, outside: bool,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """For each box, and whether SciPy's integral over it is negative, as its limits are
-    reversed."""
+    """For each box, and whether its limits are so reversed that SciPy's integral is negative."""
     abseps = 1e-5 if options.abseps is None else as_number(options.abseps, "abseps", -1e-300)
     releps = 0 if options.releps is None else as_number(options.releps, "releps", -1e-300)
     max_n = max(as_count(options.maxpts, "maxpts"), 2) if options.maxpts else None
@@ -151,36 +150,22 @@ def log_chances(
         gaussian = finite_part(model := _model(mean, cov, options.allow_singular))
         pair, size, labels = _pair_of(gaussian), len(gaussian.sd), gaussian.sites.labels
     upper = _limits(x, "x", size, labels)
-    lower = (
-        np.array(-np.inf)
-        if lower_limit is None
-        else _limits(lower_limit, "lower_limit", size, labels)
-    )
+    lower = np.array(-np.inf)
+    if lower_limit is not None:
+        lower = _limits(lower_limit, "lower_limit", size, labels)
     try:
         lows, highs = np.minimum(lower, upper), np.maximum(lower, upper)
     except ValueError:
         raise ValueError(
             f"lower_limit {lower.shape} does not broadcast with x {upper.shape}"
         ) from None
-    logs = (
-        np.full(lows.shape[:-1], np.nan)
-        if pair is None
-        else _exact_logs(pair, lows, highs, outside)
-    )
+    logs = np.full(lows.shape[:-1], np.nan)
+    if pair is not None:
+        logs = _exact_logs(pair, lows, highs, outside)
     if np.isnan(logs).any():
-        event, worst = (
-            event_of(model or _model(mean, cov, options.allow_singular), 0, "greater"),
-            0.0,
-        )
-        with Run(
-            min(releps or 1, _TAIL_RTOL),
-            _CONFIDENCE,
-            None,
-            max_n,
-            options.rng,
-            options.workers,
-            False,
-        ) as run:
+        event = event_of(model or _model(mean, cov, options.allow_singular), 0, "greater")
+        rtol, worst = min(releps or 1, _TAIL_RTOL), 0.0
+        with Run(rtol, _CONFIDENCE, None, max_n, options.rng, options.workers, False) as run:
             for index in map(tuple, np.argwhere(np.isnan(logs))):
                 bounds, own = Bounds(lows[index], highs[index]), run.but(budget=Budget(_WORK))
                 logs[index], error = _sampled_log(event, bounds, outside, abseps, own)

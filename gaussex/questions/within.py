@@ -43,28 +43,22 @@ def _gaussian_or_t(model: ModelLike, level: PerPoint, alternative: Alternative) 
 
 
 def _as_bounds(event: Event, lower: PerPoint, upper: PerPoint) -> Bounds:
-    bounds, gaussian = (
-        Bounds(event.read(lower, "lower"), event.read(upper, "upper")),
-        event.gaussian,
-    )
-    if all(map(is_number, bounds)):
+    bounds = Bounds(event.read(lower, "lower"), event.read(upper, "upper"))
+    gaussian, constant = event.gaussian, all(map(is_number, bounds))
+    if constant:
         sites = Sites(np.zeros(1, int))
+    elif isinstance(gaussian, FiniteGaussian):
+        sites = gaussian.sites
     else:
-        sites = (
-            gaussian.sites
-            if isinstance(gaussian, FiniteGaussian)
-            else gaussian.domain.spread(PROBED)
-        )
+        sites = gaussian.domain.spread(PROBED)
     low, high = (sites.read(edge, name, finite=False) for edge, name in zip(bounds, bounds._fields))
     if (low > high).any():
         j = int((low > high).argmax())
-        place = (
-            "every point"
-            if all(map(is_number, bounds))
-            else f"point {j}"
-            if sites.points.ndim == 1 and sites.labels is None
-            else f"point {j} ({sites.labels[j] if sites.labels is not None else sites.points[j].tolist()})"
-        )
+        place = "every point" if constant else f"point {j}"
+        if sites.labels is not None:
+            place += f" ({sites.labels[j]})"
+        elif sites.points.ndim > 1:
+            place += f" ({sites.points[j].tolist()})"
         raise ValueError(f"lower exceeds upper at {place}: {low[j]:g} > {high[j]:g}")
     return bounds
 
@@ -209,8 +203,8 @@ def excursion_set(
     alternative : {"greater", "less"}
         Whether the set lies above the level, or below it.
     rtol, confidence, n, max_n, rng, workers, progress
-        As in `exceedance`. `rtol` is relative to the function F, or to 4(1 - F) if that is less,
-        but never to less than 0.05.
+        As in `exceedance`. `rtol` is relative to the function F, but to no less than 0.25. Above
+        0.8 it is relative to 4(1 - F), but to no less than 0.05.
 
     Returns
     -------

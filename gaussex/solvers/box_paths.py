@@ -1,6 +1,5 @@
 """Draws within a box: by rejection from the tilted paths, whose weights have a known bound."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.linalg import lapack
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
+from gaussex.estimators.saddle import Saddle
 from gaussex.estimators.within import Within
 from gaussex.inputs.arrays import round_up
 from gaussex.inputs.errors import warn
@@ -17,9 +17,8 @@ from gaussex.problems.box import Bounded
 from gaussex.runner.run import Run
 from gaussex.runner.tally import block_size, power_of_two
 from gaussex.solvers.boxes import (
-    EACH,
-    EVERY,
     GLANCE,
+    NO_WEIGHT,
     in_best_order,
     quickest,
     require_within_reach,
@@ -31,6 +30,8 @@ EMPTY = "lower and upper leave no room for the model, so there are no paths with
 _EXACT = 1e-9  # a precision that asks for float64
 _MARGIN = 1e-4  # on the log of the largest weight, for what Newton's method leaves
 _MOST_ATTEMPT_WORK = costs.MINUTE / 3  # for exact draws, beyond what the paths themselves cost
+_MOST_INEXACT_WORK = 10 * costs.MINUTE
+_POOR = 0.05  # a share of tilted paths accepted, below which untilted ones get a try
 _UNEVEN = 0.5  # a coefficient of variation of populations' weights, beyond which they are too small
 
 
@@ -39,15 +40,12 @@ def _completed(estimator: Within, states: Array, scales: Array, block: Block) ->
     box, chain, saddle = estimator.box, estimator.chain, estimator.saddle
     firsts, n = chain.firsts, states.shape[1]
     factor, pivots = chain.whole_rows()[firsts], box.points[chain.points[firsts]]
-    values = (states if estimator.steps.cumulative else factor @ states) + (factor @ saddle.z)[
-        :, None
-    ]
-    values *= chain.units[firsts, None]
+    values = states if estimator.steps.cumulative else factor @ states
+    values = (values + (factor @ saddle.z)[:, None]) * chain.units[firsts, None]
     paths = np.empty((n, box.source.size))
     if len(pivots) < box.source.size:
-        paths = box.source.draw(
-            replace(block, length=round_up(n, WIDTH), key=block.key + 1), np.float64
-        )[:n].copy()
+        free = replace(block, length=round_up(n, WIDTH), key=block.key + 1)
+        paths = box.source.draw(free, np.float64)[:n].copy()
         table, rows = box.source.columns(pivots, np.float64)
         factor = (factor * chain.units[firsts, None]).T
         loadings, gaps = (
@@ -59,54 +57,66 @@ def _completed(estimator: Within, states: Array, scales: Array, block: Block) ->
     return paths / (saddle.scale * scales)[:, None]
 
 
+def _acceptance(estimator: Within, run: Run) -> float:
+    if not estimator.saddle.settled:
+        return 0.0
+    logs = estimator.paths(Block(run.key + 5, 0, 1, 0, 16 * GLANCE))[1]
+    return float(np.exp(logs - estimator.log_largest() - _MARGIN).mean())
+
+
+def _inexact(first: Within, correlation: Array, size: int, attempts: float, run: Run) -> Within:
+    """An estimator whose populations each give one path, with a warning; or else an error."""
+    estimator, spread = quickest(resampling_rivals(first, correlation, _EXACT, run), run)
+    need = f"would take about {attempts:.2g} attempts"
+    if spread > _UNEVEN or size * WIDTH * estimator.cost > _MOST_INEXACT_WORK:
+        raise ValueError(
+            f"size={size} {need} within these bounds. Ask for fewer paths, or pass such a max_n."
+        )
+    warn(
+        f"Exact draws within these bounds {need}. These are not exact: each is one of "
+        f"{WIDTH * estimator.each:,} resampled paths. Pass max_n to insist on exact ones."
+    )
+    return estimator
+
+
+def _accepted(estimator: Within, logs: Array, uniforms: Array) -> Array:
+    if not estimator.every:
+        return np.flatnonzero(np.log(uniforms) < logs - estimator.log_largest() - _MARGIN)
+    # One from each population, in proportion to its weight, by Gumbel's trick.
+    keys = (logs - np.log(-np.log(uniforms))).reshape(-1, WIDTH * estimator.each)
+    chosen = keys.argmax(axis=1) + np.arange(len(keys)) * keys.shape[1]
+    return chosen[keys.max(axis=1) > NO_WEIGHT]
+
+
 def box_paths(box: Bounded, size: int, run: Run) -> Array:
     """Standardised. They are exact if rejection is quick enough, and else come with a warning."""
     require_within_reach(box)
     correlation = box.correlation()
-    estimator = in_best_order(box, correlation, _EXACT, to_bound=True)
-    if estimator is None:
+    first = in_best_order(box, correlation, _EXACT, to_bound=True)
+    if first is None:
         raise ValueError(EMPTY)
-    bound = estimator.log_largest() + _MARGIN
-    logs = estimator.paths(Block(run.key + 5, 0, 1, 0, 16 * GLANCE))[1]
-    chance = float(np.exp(logs - bound).mean()) if estimator.saddle.settled else 0.0
-    most = run.max_n or 4 * size + _MOST_ATTEMPT_WORK / estimator.cost
-    if size > chance * most:
-        rivals = resampling_rivals(estimator, correlation, _EXACT, run) or [
-            estimator.resampled(EVERY[1], EACH[1])
-        ]
-        estimator, spread = quickest(rivals, run)
-        if run.max_n or spread > _UNEVEN or size * WIDTH * estimator.cost > 10 * costs.MINUTE:
-            raise ValueError(
-                f"size={size} would take about {size / max(chance, 1e-300):.2g} attempts within "
-                f"these "
-                f"bounds, above max_n={most:,.0f}. Raise max_n, or ask for fewer paths."
-            )
-        warn(
-            f"Exact draws within these bounds would take about {size / max(chance, 1e-300):.2g} "
-            f"attempts. "
-            f"These are not exact: each is one of {WIDTH * estimator.each:,} resampled paths. "
-            f"Pass max_n to insist on exact ones."
+    estimator, chance = first, _acceptance(first, run)
+    if chance < _POOR:  # a nearly singular matrix can make the tilt's bound worse than 1
+        plain = Within(box, first.chain, Saddle.untilted(first.chain), _EXACT)
+        if (its_chance := _acceptance(plain, run)) > chance:
+            estimator, chance = plain, its_chance
+    attempts = size / max(chance, 1e-300)
+    if run.max_n and attempts > run.max_n:
+        raise ValueError(
+            f"size={size} would take about {attempts:.2g} attempts within these bounds, above "
+            f"max_n={run.max_n:,}. Raise max_n, or ask for fewer paths."
         )
+    if not run.max_n and attempts > 4 * size + _MOST_ATTEMPT_WORK / estimator.cost:
+        estimator = _inexact(first, correlation, size, attempts, run)
+    estimator.quasi = False  # Sobol points would make the paths depend on each other
     length = min(block_size([estimator]), power_of_two(2 * size / max(chance, 1e-9)))
 
     def attempt(unit: int) -> Array:
         block = Block(run.key, unit, 1, 0, length)
-        plain = copy.copy(estimator)
-        plain.quasi = False  # Sobol points would make the paths depend on each other
-        states, logs, scales = plain.paths(block, whole=True)
-        uniforms = block.generator(Stream.OTHER).random(len(logs))
-        if estimator.every:  # one from each population, in proportion to its weight
-            keys = (logs - np.log(-np.log(uniforms))).reshape(-1, WIDTH * estimator.each)
-            kept = (keys.argmax(axis=1) + np.arange(len(keys)) * keys.shape[1])[
-                keys.max(axis=1) > -1e15
-            ]
-        else:
-            kept = np.flatnonzero(np.log(uniforms) < logs - bound)
-        kept = kept[:size]
-        return (
-            _completed(estimator, states[:, kept], scales[kept], block)
-            if len(kept)
-            else np.empty((0, box.source.size))
-        )
+        states, logs, scales = estimator.paths(block, whole=True)
+        kept = _accepted(estimator, logs, block.generator(Stream.OTHER).random(len(logs)))[:size]
+        if not len(kept):
+            return np.empty((0, box.source.size))
+        return _completed(estimator, states[:, kept], scales[kept], block)
 
     return gathered(attempt, size, box.source.size, length, estimator.cost, run)

@@ -22,10 +22,16 @@ from gaussex.sources.base import Source
 
 _EVEN_SHARE = 30  # times the mean, up to which the largest weight is no sign of trouble
 GLANCE = 16 * WIDTH  # paths that show how the weights spread
-_SPREAD = 2.0  # a variance of the log weights from which resampling is tried
-EVERY = 4, 48  # the fewest and most steps between resamplings
+_SPREAD = 1.0  # a variance of the log weights from which resampling is tried
+_TRUSTED = 2.5  # and one below which the plain weights show how long they will take
+_WORTH_A_RACE = (
+    4  # times the draws of a race, which the plain weights must need before there is one
+)
+_RACE = 32 * WIDTH  # draws that each rival makes; the plain weights make eight times as many
+NO_WEIGHT = -1e15  # a log weight below this is a path that left the box
+_EVERY = 4, 48  # the fewest and most steps between resamplings
 _PANEL_VARIANCE = 0.6  # of the log weights, at which one is due
-EACH = 32, 512  # paths in a draw: a population grows with the variance that it must absorb
+_EACH = 32, 512  # paths in a draw: a population grows with the variance that it must absorb
 
 
 def _first_scale(box: Bounded) -> float:
@@ -52,7 +58,7 @@ def in_best_order(
         return tilted_estimator(box, chain, precision, to_bound)
 
     first = ordered(None)
-    if first is None or not np.delete(first.saddle.multipliers, first.chain.firsts).any():
+    if first is None or not first.saddle.multipliers[first.chain.others].any():
         return first
     second = ordered(tightest_rows(first.chain, first.saddle))
     return min(filter(None, (first, second)), key=lambda each: each.log_scale + each.log_largest())
@@ -61,69 +67,62 @@ def in_best_order(
 def _log_variance(estimator: Within, run: Run) -> float:
     """Of the weights that are not zero, and what the zeros add."""
     logs = estimator.paths(Block(run.key + 5, 0, 1, 0, GLANCE))[1].astype(float)
-    alive = logs[logs > -1e15]
+    alive = logs[logs > NO_WEIGHT]
     # The lowest weights hardly matter, however low they are.
     spread = (np.quantile(alive, 0.9) - np.median(alive)) / 1.28 if len(alive) else 0.0
     return float(spread**2 + math.log(len(logs) / max(len(alive), 0.5)))
+
+
+def _worth_resampling(first: Within, run: Run) -> bool:
+    if first.size <= 2 * _EVERY[0] or (variance := _log_variance(first, run)) < _SPREAD:
+        return False
+    needed = math.expm1(min(variance, _TRUSTED)) * (2 / run.rtol) ** 2
+    return variance > _TRUSTED or needed > _WORTH_A_RACE * 2 * _RACE * _EACH[0]
 
 
 def resampling_rivals(
     first: Within, correlation: Array, precision: float, run: Run
 ) -> list[Within]:
     """With resampling, in the same order and in the points' own, in which a series soon forgets."""
-    box, size = first.box, first.rows.shape[1]
-    if size <= 2 * EVERY[0] or _log_variance(first, run) < _SPREAD / 2:
-        return []
+    box, rivals = first.box, []
     chain = chain_in_order(correlation, box.low, box.high)
-    rivals = []
     for base in filter(None, [first, chain and tilted_estimator(box, chain, precision)]):
         variance = max(_log_variance(base, run), 0.1)
-        every = int(np.clip(_PANEL_VARIANCE * size / variance, *EVERY))
-        rivals.append(base.resampled(every, int(np.clip(power_of_two(2 * variance), *EACH))))
+        every = int(np.clip(_PANEL_VARIANCE * first.size / variance, *_EVERY))
+        rivals.append(base.resampled(every, int(np.clip(power_of_two(2 * variance), *_EACH))))
     return rivals
 
 
-def quickest(field: Sequence[Within], run: Run) -> tuple[Within, float]:
-    """By a glance at each, and the coefficient of variation of its units.
+def quickest(rivals: Sequence[Within], run: Run) -> tuple[Within, float]:
+    """The winner of a short race, and the coefficient of variation of its units.
 
     Weights that are too uneven look even, and too small. So their spread is taken about the largest
     of the means.
     """
-    side, looks = run.aside(run.rtol, key=6), []
-    for estimator in field:
-        tally = side.fixed([estimator], 32 * WIDTH * (1 if estimator.every else 8))[0]
-        means = tally.sums[:, 0, 0] / tally.counts
-        looks.append(
-            (
-                math.log(max(means.mean(), 1e-300)) + estimator.log_scale,
-                means.std() / max(means.mean(), 1e-300),
-                tally.n,
-            )
-        )
-    best = max(look[0] for look in looks)
-    spreads = [
-        max(cv, 1e-6) * math.exp(min(2 * (best - log_w), 100)) if cv else math.inf
-        for log_w, cv, _ in looks
-    ]
-    choice = int(
-        np.argmin(
-            [
-                cv**2 * (1 + cv**2) * look[2] * each.cost
-                for cv, look, each in zip(spreads, looks, field)
-            ]
-        )
-    )
-    return field[choice], spreads[choice]
+    side = run.aside(run.rtol, key=6)
+    tallies = [side.fixed([each], _RACE * (1 if each.every else 8))[0] for each in rivals]
+    units = [tally.sums[:, 0, 0] / tally.counts for tally in tallies]
+    means = np.maximum([each.mean() for each in units], 1e-300)
+    logs = np.log(means) + [each.log_scale for each in rivals]
+    seen = np.array([each.std() for each in units]) / means
+    shortfall = np.exp(np.minimum(2 * (logs.max() - logs), 100))
+    spreads = np.where(seen > 0, np.maximum(seen, 1e-6) * shortfall, np.inf)
+    work = [tally.n * each.cost for tally, each in zip(tallies, rivals)]
+    choice = int(np.argmin(spreads**2 * (1 + spreads**2) * work))
+    return rivals[choice], float(spreads[choice])
 
 
 def _exactly(log_value: float, source: Source, bias_bound: float = 0.0) -> Answer:
     diagnostics = Diagnostics("exact", source.name, source.size, source.rank, log_value, log_value)
-    return Answer(
-        log_value,
-        bias_bound=bias_bound,
-        bounds=(log_value - bias_bound, min(log_value + bias_bound, 0)),
-        diagnostics=diagnostics,
-    )
+    bounds = log_value - bias_bound, min(log_value + bias_bound, 0)
+    return Answer(log_value, bias_bound=bias_bound, bounds=bounds, diagnostics=diagnostics)
+
+
+def _independent(box: Bounded) -> Answer:
+    log_value = float(truncated(box.low, box.high).log_mass.sum())
+    digits = np.minimum(np.abs(box.low), np.abs(box.high)) / (box.high - box.low)
+    rounding = 1e-12 * len(box.low) + 1e-15 * float(digits.sum() - log_value)
+    return _exactly(log_value, box.source, rounding)
 
 
 def box_answer(box: Bounded | None, source: Source, run: Run) -> Answer:
@@ -132,16 +131,14 @@ def box_answer(box: Bounded | None, source: Source, run: Run) -> Answer:
     require_within_reach(box)
     correlation = box.correlation()
     if box.df == math.inf and np.count_nonzero(correlation) == len(correlation):
-        log_value = float(truncated(box.low, box.high).log_mass.sum())
-        digits = np.minimum(np.abs(box.low), np.abs(box.high)) / (box.high - box.low)
-        return _exactly(
-            log_value, source, 1e-12 * len(box.low) + 1e-15 * float(digits.sum() - log_value)
-        )
-    first = in_best_order(box, correlation, run.precision)
-    if first is None:
+        return _independent(box)
+    estimator = in_best_order(box, correlation, run.precision)
+    if estimator is None:
         return _exactly(-math.inf, source)
-    rivals = resampling_rivals(first, correlation, run.precision, run)
-    estimation = BoxEstimation(quickest([first, *rivals], run)[0] if rivals else first, run)
+    if _worth_resampling(estimator, run):
+        rivals = resampling_rivals(estimator, correlation, run.precision, run)
+        estimator = quickest([estimator, *rivals], run)[0]
+    estimation = BoxEstimation(estimator, run)
     return estimation.answer(run.until([estimation])[0][0])
 
 
@@ -152,9 +149,8 @@ class BoxEstimation(Estimation):
         if total <= 0:
             answer.value, answer.bias_bound = self.estimator.log_scale - math.log(tally.n), 700.0
         # Weights so uneven that one of them carries the sum have not shown their spread.
-        answer.error = max(
-            float(answer.error), tally.largest / total - _EVEN_SHARE / tally.n if total else 1.0
-        )
+        carried = tally.largest / total - _EVEN_SHARE / tally.n if total else 1.0
+        answer.error = max(float(answer.error), carried)
         answer.bounds = self.estimator.log_bounds
         answer.value = min(float(answer.value), answer.bounds[1])
 

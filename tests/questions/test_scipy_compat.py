@@ -33,7 +33,7 @@ def test_agrees_with_scipy(size, form, batch, lower, infinite, seed):
     x = rng.normal(1.5, 1.5, (*batch, size))
     if infinite:
         x[..., 0] = np.inf
-    if size == 1 and seed % 3 and lower is None:
+    if size == 1 and len(batch) < 2 and seed % 3 and lower is None:
         x = x[..., 0]
     limit = {
         None: None,
