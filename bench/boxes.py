@@ -81,7 +81,10 @@ def in_r(package, call, cov, low, high, truth, options):
     script = f"""
         library({package}); x <- as.matrix(read.table("box.txt"))
         l <- x[, 1]; u <- x[, 2]; S <- unname(x[, -(1:2)]); S <- (S + t(S)) / 2
-        run <- function(n) {{ begun <- Sys.time(); p <- {call}; c(as.numeric(Sys.time() - begun, units="secs"), p) }}
+        run <- function(n) {{
+            begun <- Sys.time(); p <- {call}
+            c(as.numeric(Sys.time() - begun, units="secs"), p)
+        }}
         n <- 2000
         while (run(n)[1] < {options.seconds / 3} && n < 1e8) n <- 3 * n
         for (k in 1:{options.seeds}) cat(sprintf("%.17g", run(n)), "\\n")

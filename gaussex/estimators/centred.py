@@ -18,7 +18,7 @@ _EVEN = 0.03  # width times distance, below which a step is drawn evenly
 _SPARSE_FROM, _SPARSE_SHARE = 32, 0.15  # variables, and the most of a row that is not zero
 _NO_ENTRY = 1e-9  # of a row, times the reach of its column. What is dropped counts as bias.
 _REACH = 5.0  # sds that a variable strays from the saddle
-_STEP_TERMS = 4  # roundings in a step near the centre
+_CENTRING = 4  # roundings in measuring a step from the saddle
 
 
 class Centred:
@@ -63,11 +63,12 @@ class Centred:
     def roundings(self) -> float:
         """The error of a log weight, in units of the rounding of one number.
 
-        A term is wrong in proportion to its size, and the mass of an interval to 1 / its width.
+        A term is wrong in proportion to its size, and a difference of tails to the size of the
+        ends over their distance apart.
         """
         chain, pushes = self.chain, np.abs(self.saddle.multipliers)
-        cancelling = np.where(self.kinds == NARROW, 0, 1 / np.minimum(self.widths, 1))
-        steps = _STEP_TERMS + self.means**2 + cancelling
+        cancelling = (self.kinds != NARROW) * np.maximum((2 + np.abs(self.means)) / self.widths, 1)
+        steps = _CENTRING * self.saddle.tilted + self.means**2 + cancelling
         rows = np.linalg.norm(chain.rows, axis=1) @ pushes + pushes[chain.others].sum()
         return float(steps.sum() + rows)
 

@@ -18,43 +18,41 @@ from gaussex.problems.box import Bounded, Chain, chain_in_order
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import FiniteGaussian
 from gaussex.runner.run import Run
-from gaussex.runner.tally import Tally
+from gaussex.runner.tally import Tally, power_of_two
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.estimation import Estimation
 
 _RIDGE = 1e-10  # on the diagonal, so that a singular matrix has a factor in this order
 # Its effect on the function: as a nugget of that variance if it is all that is left of a point's.
 _RIDGE_BIAS, _NUGGET_BIAS, _NUGGET_BELOW = 1e3 * _RIDGE, 5 * math.sqrt(_RIDGE), 1e-3
-# The tolerance is relative to the function F, or to so many times 1 - F, but not to less than these.
-_NEAR_ONE, _LOW_SCALE, _HIGH_SCALE = 4, 0.25, 0.05
-_SURE = 0.01  # of the tolerance: the first points are skipped while their misses sum to less
-_NOTHING = 0.1  # of the tolerance: the chain ends where the function is below it
-_FIRST_LENGTH, _GLANCE = 700, 512  # points and paths of the first look for that end
-_HEAD = (
-    0.85  # the function from which the tolerance is so tight that a short chain should run alone
-)
+_LEAST_SCALE = 0.1  # of the tolerance, near 0 and 1
+_SURE = 0.01  # of that tolerance: the first points are skipped while their misses sum to less
+_NOTHING = 0.1  # of it: the chain ends where the function is below this
+_FIRST_LENGTH = 700  # points of the first look for that end
+_GLANCE, _MOST_GLANCE = 20, 2**16  # its paths, times the precision; and a limit on them
+_OVERRUN = 1.125  # the chain goes so far past the end that was seen
 
 
 def _scale(function: Array) -> Array:
-    near_one = np.maximum(_NEAR_ONE * (1 - function), _HIGH_SCALE)
-    return np.minimum(np.maximum(function, _LOW_SCALE), near_one)
+    """The sd of an indicator, so that each point needs about as many paths as any other."""
+    return np.sqrt(np.maximum(function * (1 - function), _LEAST_SCALE**2))
 
 
 class _Running(Within):
-    """Weights after each of the chain's first points, from `begin` on."""
+    """Weights after each of a chain's first points."""
 
     name = "sequential"
 
-    def __init__(self, box: Bounded, chain: Chain, begin: int, stop: int, precision: float) -> None:
-        part = Chain(chain.rows[:stop, :stop], *(each[:stop] for each in chain[1:]))
+    def __init__(self, box: Bounded, chain: Chain, length: int, precision: float) -> None:
+        part = Chain(chain.rows[:length, :length], *(each[:length] for each in chain[1:]))
         super().__init__(box, part, Saddle.untilted(part), precision)
-        self.begin, self.footprint = begin, self.footprint + 3 * stop
+        self.footprint += 3 * length
         self.ridge_bias = _RIDGE_BIAS + _NUGGET_BIAS * (part.units.min() < _NUGGET_BELOW)
 
     def weights(self, block: Block) -> Array:
         running = aligned_empty((self.size, block.n), self.dtype)
         self.paths(block, running=running)
-        return running[self.begin :, None]
+        return running[:, None]
 
 
 @dataclass
@@ -75,8 +73,8 @@ class _FunctionEstimation(Estimation):
         (answer, values, noise), estimator = super()._read(tally), self.estimator
         # The rule of three, for failures and successes alike.
         answer.error = np.maximum(answer.error, np.minimum(self.misses, 0.5 / tally.n))
-        share = np.arange(estimator.begin + 1, estimator.size + 1) / estimator.size
-        answer.bias_bound = (estimator.bias_bound * share + estimator.ridge_bias) * answer.value
+        rounding = estimator.bias_bound * np.arange(1, estimator.size + 1) / estimator.size
+        answer.bias_bound = self.bias_bound + (rounding + estimator.ridge_bias) * answer.value
         return answer, values, noise
 
 
@@ -86,6 +84,7 @@ def _chain_and_glance(
     """A chain that is long enough, and a rough function as far as it is worth estimating."""
     assert isinstance(event.gaussian, FiniteGaussian)
     source, length = event.gaussian.source, _FIRST_LENGTH
+    paths = min(power_of_two(_GLANCE / run.precision), _MOST_GLANCE)
     while True:
         # -W has the law of W, so either alternative is a lower bound.
         low = limits[:length]
@@ -93,28 +92,25 @@ def _chain_and_glance(
         ridge = _RIDGE + len(low) * source.distortion
         if (chain := chain_in_order(box.correlation(), box.low, box.high, ridge)) is None:
             raise ValueError("model's covariance is too far from positive semidefinite to order")
-        tally = run.aside(run.rtol, key=8).fixed([_Running(box, chain, 0, len(low), 1)], _GLANCE)[0]
+        tally = run.aside(run.rtol, key=8).fixed([_Running(box, chain, len(low), 1)], paths)[0]
         glance = tally.sums.sum(axis=0)[:, 0] / tally.n
-        worth = int(np.count_nonzero(glance >= _NOTHING * _LOW_SCALE * run.precision))
-        if worth + worth // 8 < len(low) or len(low) == len(points):
-            return box, chain, glance[: worth + worth // 8 + 1]
+        worth = _OVERRUN * np.count_nonzero(glance >= _NOTHING * _LEAST_SCALE * run.precision)
+        if worth < len(low) or len(low) == len(points):
+            return box, chain, glance[: int(worth) + 1]
         length *= 3
 
 
-def _estimate(event: Event, points: Array, limits: Array, misses: Array, run: Run) -> list[Answer]:
-    """The function on the first of these points, in one or two stretches."""
+def _estimate(event: Event, points: Array, limits: Array, skipped: float, run: Run) -> Answer:
+    """The function on the first of these points. Those before them miss with at most `skipped`."""
     box, chain, glance = _chain_and_glance(event, points, limits, run)
-    head, parts = int(np.count_nonzero(glance > _HEAD)), []
-    cuts = [0, head, len(glance)] if 0 < head < len(glance) - _GLANCE // 8 else [0, len(glance)]
-    misses = np.cumsum(misses) - misses[0] * (box.df == math.inf)  # the first chance is exact
-    for begin, stop in zip(cuts, cuts[1:]):
-        # Rounding grows along the chain, and must fit the tolerance at each point.
-        rough, steps = glance[begin:stop], np.arange(begin + 1, stop + 1)
-        room = (_scale(rough) / np.maximum(rough, 1e-9) * stop / steps).min()
-        estimator = _Running(box, chain, begin, stop, run.precision * room)
-        estimation = _FunctionEstimation(estimator, run, misses=misses[begin:stop])
-        parts.append(estimation.answer(run.until([estimation])[0][0]))
-    return parts
+    # Rounding grows along the chain, and must fit the tolerance at each point.
+    shares = np.arange(1, len(glance) + 1) / len(glance)
+    room = (_scale(glance) / np.maximum(glance * shares, 1e-9)).min()
+    misses = np.exp(event.law.log_tail(-limits[: len(glance)]))
+    misses[0] *= box.df < math.inf  # a normal's first chance is exact
+    estimator = _Running(box, chain, len(glance), run.precision * room)
+    estimation = _FunctionEstimation(estimator, run, bias_bound=skipped, misses=misses.cumsum())
+    return estimation.answer(run.until([estimation])[0][0])
 
 
 def excursion_function(event: Event, run: Run) -> Answer:
@@ -130,16 +126,15 @@ def excursion_function(event: Event, run: Run) -> Answer:
     answer = Answer(value, error, 0.0, doubt, is_log=False)
     answer.diagnostics = describe(marginals, "exact")
 
-    first = int(np.searchsorted(total, _SURE * _HIGH_SCALE * run.precision, side="right"))
-    last = max(int(np.count_nonzero(chances > _NOTHING * _LOW_SCALE * run.precision)), first)
+    tolerance = _LEAST_SCALE * run.precision
+    first = int(np.searchsorted(total, _SURE * tolerance, side="right"))
+    last = max(int(np.count_nonzero(chances > _NOTHING * tolerance)), first)
     if first < last:
-        drawn, last = slice(first, last), first
-        for part in _estimate(event, order[drawn], limits[drawn], misses[drawn], run):
-            done, last = slice(last, last + len(part.value)), last + len(part.value)
-            value[done], error[done] = part.value, part.error
-            doubt[done] = part.bias_bound + (total[first - 1] if first else 0)
-            answer.dof, answer.n = min(answer.dof, part.dof), answer.n + part.n
-            answer.diagnostics = part.diagnostics
+        skipped = total[first - 1] if first else 0.0
+        part = _estimate(event, order[first:last], limits[first:last], skipped, run)
+        drawn = slice(first, last := first + len(part.value))
+        value[drawn], error[drawn], doubt[drawn] = part.value, part.error, part.bias_bound
+        answer.dof, answer.n, answer.diagnostics = part.dof, part.n, part.diagnostics
     if 0 < last < len(order):  # the rest lie between 0 and the last: take them as independent
         doubt[last:] = np.minimum(value[last - 1] + doubt[last - 1], chances[last:])
         value[last:], error[last:] = value[last - 1] * np.cumprod(chances[last:]), error[last - 1]

@@ -15,6 +15,7 @@ from gaussex.sources.base import Source
 from gaussex.sources.dense import require_dense
 
 _LEAST_PIVOT = 1e-3  # an sd given the earlier points, below which their own order is not safe
+_COPY = 1 - 5e-14  # a correlation from which two points are one, as the chain has it too
 
 
 class Bounded(NamedTuple):
@@ -52,6 +53,25 @@ def standardised_box(
     cone = not np.nan_to_num([low, high], posinf=0, neginf=0).any()
     df = math.inf if cone else law.tail_index
     return Bounded(gaussian.source, np.flatnonzero(live)[bound], low, high, df)
+
+
+def without_copies(box: Bounded) -> tuple[Bounded, Array] | None:
+    """And its correlation. Copies of a point, or of its negative, share the tightest bounds.
+
+    None if those leave no room.
+    """
+    correlation, each = box.correlation(), np.arange(len(box.points))
+    original = (np.abs(correlation) > _COPY).argmax(axis=1)
+    original = np.where(original[original] == original, original, each)
+    if (kept := original == each).all():
+        return box, correlation
+    turned, low, high = correlation[each, original] < 0, box.low.copy(), box.high.copy()
+    np.maximum.at(low, original, np.where(turned, -box.high, box.low))
+    np.minimum.at(high, original, np.where(turned, -box.low, box.high))
+    if (low >= high).any():
+        return None
+    merged = box._replace(points=box.points[kept], low=low[kept], high=high[kept])
+    return merged, correlation[kept][:, kept].copy()
 
 
 class Chain(NamedTuple):

@@ -203,8 +203,8 @@ def excursion_set(
     alternative : {"greater", "less"}
         Whether the set lies above the level, or below it.
     rtol, confidence, n, max_n, rng, workers, progress
-        As in `exceedance`. `rtol` is relative to the function F, but to no less than 0.25. Above
-        0.8 it is relative to 4(1 - F), but to no less than 0.05.
+        As in `exceedance`. For the function F, `rtol` is relative to sqrt(F(1 - F)), but to no
+        less than 0.1: by default that is ±0.005 at one half, and ±0.002 at 0.95.
 
     Returns
     -------

@@ -118,4 +118,5 @@ class ExcursionSet:
     _inner: Sites
 
     def __repr__(self) -> str:
-        return f"<ExcursionSet: {self.inside.sum()} of {len(self.points)} points at {self.confidence_level:g}>"
+        counts = f"{self.inside.sum()} of {len(self.points)} points"
+        return f"<ExcursionSet: {counts} at {self.confidence_level:g}>"

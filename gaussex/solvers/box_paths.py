@@ -13,12 +13,12 @@ from gaussex.estimators.within import Within
 from gaussex.inputs.arrays import round_up
 from gaussex.inputs.errors import warn
 from gaussex.inputs.types import Array
-from gaussex.problems.box import Bounded
+from gaussex.problems.box import Bounded, without_copies
 from gaussex.runner.run import Run
 from gaussex.runner.tally import block_size, power_of_two
 from gaussex.solvers.boxes import (
-    GLANCE,
     NO_WEIGHT,
+    glance,
     in_best_order,
     quickest,
     require_within_reach,
@@ -31,6 +31,7 @@ _EXACT = 1e-9  # a precision that asks for float64
 _MARGIN = 1e-4  # on the log of the largest weight, for what Newton's method leaves
 _MOST_ATTEMPT_WORK = costs.MINUTE / 3  # for exact draws, beyond what the paths themselves cost
 _MOST_INEXACT_WORK = 10 * costs.MINUTE
+_TRIAL = 4096  # paths that show what share will be accepted
 _POOR = 0.05  # a share of tilted paths accepted, below which untilted ones get a try
 _UNEVEN = 0.5  # a coefficient of variation of populations' weights, beyond which they are too small
 
@@ -60,7 +61,7 @@ def _completed(estimator: Within, states: Array, scales: Array, block: Block) ->
 def _acceptance(estimator: Within, run: Run) -> float:
     if not estimator.saddle.settled:
         return 0.0
-    logs = estimator.paths(Block(run.key + 5, 0, 1, 0, 16 * GLANCE))[1]
+    logs = glance(estimator, run, _TRIAL)
     return float(np.exp(logs - estimator.log_largest() - _MARGIN).mean())
 
 
@@ -90,8 +91,10 @@ def _accepted(estimator: Within, logs: Array, uniforms: Array) -> Array:
 
 def box_paths(box: Bounded, size: int, run: Run) -> Array:
     """Standardised. They are exact if rejection is quick enough, and else come with a warning."""
+    if (merged := without_copies(box)) is None:
+        raise ValueError(EMPTY)
+    box, correlation = merged
     require_within_reach(box)
-    correlation = box.correlation()
     first = in_best_order(box, correlation, _EXACT, to_bound=True)
     if first is None:
         raise ValueError(EMPTY)

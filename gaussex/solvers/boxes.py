@@ -10,7 +10,7 @@ from gaussex.core.lanes import WIDTH
 from gaussex.estimators.saddle import find_saddle, tightest_rows
 from gaussex.estimators.within import Within
 from gaussex.inputs.types import Array
-from gaussex.problems.box import Bounded, Chain, chain_in_order, ordered_chain
+from gaussex.problems.box import Bounded, Chain, chain_in_order, ordered_chain, without_copies
 from gaussex.problems.marginals import TOO_FAR
 from gaussex.problems.truncated import truncated
 from gaussex.results.diagnostics import Diagnostics
@@ -21,9 +21,9 @@ from gaussex.solvers.estimation import Estimation
 from gaussex.sources.base import Source
 
 _EVEN_SHARE = 30  # times the mean, up to which the largest weight is no sign of trouble
-GLANCE = 16 * WIDTH  # paths that show how the weights spread
+_GLANCE = 16 * WIDTH  # paths that show how the weights spread
 _SPREAD = 1.0  # a variance of the log weights from which resampling is tried
-_TRUSTED = 2.5  # and one below which the plain weights show how long they will take
+_TRUSTED = 10  # a squared coefficient of variation below which a glance shows the work ahead
 _WORTH_A_RACE = (
     4  # times the draws of a race, which the plain weights must need before there is one
 )
@@ -64,9 +64,13 @@ def in_best_order(
     return min(filter(None, (first, second)), key=lambda each: each.log_scale + each.log_largest())
 
 
-def _log_variance(estimator: Within, run: Run) -> float:
+def glance(estimator: Within, run: Run, paths: int = _GLANCE) -> Array:
+    """Some log weights, which no answer uses."""
+    return estimator.paths(Block(run.key + 5, 0, 1, 0, paths))[1].astype(float)
+
+
+def _log_variance(logs: Array) -> float:
     """Of the weights that are not zero, and what the zeros add."""
-    logs = estimator.paths(Block(run.key + 5, 0, 1, 0, GLANCE))[1].astype(float)
     alive = logs[logs > NO_WEIGHT]
     # The lowest weights hardly matter, however low they are.
     spread = (np.quantile(alive, 0.9) - np.median(alive)) / 1.28 if len(alive) else 0.0
@@ -74,10 +78,12 @@ def _log_variance(estimator: Within, run: Run) -> float:
 
 
 def _worth_resampling(first: Within, run: Run) -> bool:
-    if first.size <= 2 * _EVERY[0] or (variance := _log_variance(first, run)) < _SPREAD:
+    if first.size <= 2 * _EVERY[0] or _log_variance(logs := glance(first, run)) < _SPREAD:
         return False
-    needed = math.expm1(min(variance, _TRUSTED)) * (2 / run.rtol) ** 2
-    return variance > _TRUSTED or needed > _WORTH_A_RACE * 2 * _RACE * _EACH[0]
+    weights = np.exp(logs - logs.max())
+    spread = weights.var() / weights.mean() ** 2
+    needed, race = spread * (2 / run.rtol) ** 2, 2 * _RACE * _EACH[0]
+    return bool(logs.max() < NO_WEIGHT or spread > _TRUSTED or needed > _WORTH_A_RACE * race)
 
 
 def resampling_rivals(
@@ -87,7 +93,7 @@ def resampling_rivals(
     box, rivals = first.box, []
     chain = chain_in_order(correlation, box.low, box.high)
     for base in filter(None, [first, chain and tilted_estimator(box, chain, precision)]):
-        variance = max(_log_variance(base, run), 0.1)
+        variance = max(_log_variance(glance(base, run)), 0.1)
         every = int(np.clip(_PANEL_VARIANCE * first.size / variance, *_EVERY))
         rivals.append(base.resampled(every, int(np.clip(power_of_two(2 * variance), *_EACH))))
     return rivals
@@ -126,10 +132,12 @@ def _independent(box: Bounded) -> Answer:
 
 
 def box_answer(box: Bounded | None, source: Source, run: Run) -> Answer:
-    if box is None or not len(box.points):
-        return _exactly(-math.inf if box is None else 0.0, source)
+    if box is not None and not len(box.points):
+        return _exactly(0.0, source)
+    if box is None or (merged := without_copies(box)) is None:
+        return _exactly(-math.inf, source)
+    box, correlation = merged
     require_within_reach(box)
-    correlation = box.correlation()
     if box.df == math.inf and np.count_nonzero(correlation) == len(correlation):
         return _independent(box)
     estimator = in_best_order(box, correlation, run.precision)

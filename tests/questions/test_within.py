@@ -12,7 +12,12 @@ from checks import assert_agree, assert_holds, assert_log_holds
 from scipy import integrate, special, stats
 
 import gaussex as gx
+from gaussex.core.block import Block
+from gaussex.models.vector import finite_part
+from gaussex.problems.box import standardised_box
+from gaussex.problems.laws import Normal
 from gaussex.problems.truncated import truncated
+from gaussex.solvers.boxes import in_best_order
 
 INF = np.inf
 
@@ -90,6 +95,19 @@ def test_far_and_narrow_boxes(low, high):
             1e4,
         )
     assert_log_holds(gx.probability_within(half(5), low, high, rng=0), truth, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_float32_is_within_its_bound_of_float64(seed):
+    rng = np.random.default_rng(seed)
+    size, centre = rng.integers(2, 12), 10 ** rng.uniform(-1, 1.7)
+    cov = np.atleast_2d(np.corrcoef(rng.standard_normal((size, 2 * size))))
+    low = centre * rng.uniform(0.5, 1, size)
+    high = low + 10 ** rng.uniform(-4, 0, rng.choice([1, size]))
+    box = standardised_box(finite_part(gx.GaussianVector(cov)), Normal(), low, high)
+    coarse, fine = (in_best_order(box, box.correlation(), precision) for precision in (1e9, 0))
+    means = [each.weights(Block(seed, 0, 1, 0, 256)).mean() for each in (coarse, fine)]
+    assert coarse.dtype == np.float32 and abs(np.log(means[0] / means[1])) < coarse.bias_bound
 
 
 @pytest.mark.parametrize("df", [0.3, 3, 1e4, 1e12])
