@@ -29,6 +29,8 @@ def released_python(given):
 def in_process(python, script, *arguments):
     """What `report` printed there, on one BLAS thread."""
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    if python != sys.executable:
+        env.pop("PYTHONPATH", None)  # or the release could import this checkout
     output = subprocess.check_output(
         [python, script, "one", *map(str, arguments)], env=env, text=True
     )

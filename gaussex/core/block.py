@@ -7,6 +7,7 @@ import numpy as np
 
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
+from gaussex.core.periodic import fill_periodic
 from gaussex.core.random import fill_choices, fill_normals, fill_words
 from gaussex.core.sobol import DIMENSIONS, directions
 from gaussex.inputs.types import Array
@@ -48,6 +49,15 @@ class Block:
         numbers = directions()[stream if quasi else DIMENSIONS :]
         fill_words(self.key, int(stream), self.unit, self.start, self.length, numbers, words)
         return words
+
+    def periodic(self, rows: int) -> tuple[Array, Array]:
+        """Words (rows, n), of a lattice rule but for the last row; and the points' weights."""
+        # A unit's first Sobol point is uniform, and the same in whichever block it is made.
+        tiles = Block(self.key, self.unit, self.units, 0, WIDTH).words(Stream.ALONE, rows, True)
+        words, slopes = aligned_empty((rows, self.n), np.uint32), np.empty(self.n)
+        self.words(Stream.ALONE + rows, 1, True, words[-1:])
+        fill_periodic(self.start, tiles[:-1, ::WIDTH].copy(), words, slopes)
+        return words, slopes
 
     def uniforms(self, stream: int, rows: int, quasi: bool = False) -> Array:
         return (self.words(stream, rows, quasi) + 0.5) * 2.0**-32

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from gaussex.core import costs
+from gaussex.core import costs, periodic
 from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
@@ -27,6 +27,7 @@ _PANEL = 24  # steps whose rows get their earlier columns from one matrix produc
 _ROUNDING: dict[DType, float] = {np.float32: 1.5e-7, np.float64: 2e-13}
 _LAST_BIT = 3e-16
 _ROUNDING_SHARE = 5  # float32 is used if its rounding is so many times below the precision
+_PERIODIC_BELOW = 2e-4  # a precision that one round of Sobol points would not reach
 _THINNEST = 1e-20  # interval that float32 can hold
 
 
@@ -36,6 +37,7 @@ class Within(Estimator):
     name, functional, quasi = "tilted", None, True
     power = 1.6  # Sobol points do better than the usual 2
     each = 1  # paths in a draw. A population has WIDTH draws.
+    peak = 1.0  # the most by which its points multiply a weight
     every = 0  # steps between two resamplings, if there are any
 
     def __init__(self, box: Bounded, chain: Chain, saddle: Saddle, precision: float) -> None:
@@ -143,11 +145,16 @@ class Within(Estimator):
         return columns[columns < begin]
 
     def paths(
-        self, block: Block, whole: bool = False, running: Array | None = None
+        self,
+        block: Block,
+        whole: bool = False,
+        running: Array | None = None,
+        given: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """States (K, n), log weights, and scales over the saddle's.
 
         If whole, every state is kept right. running (K, n) receives the weights after each step.
+        The words of a chain of one panel may be given.
         """
         block = replace(block, start=block.start * self.each, length=block.length * self.each)
         n, dtype, steps = block.n, self.dtype, self.steps
@@ -164,7 +171,9 @@ class Within(Estimator):
             if begin and not self.sparse:
                 rows = self.rows[steps.firsts[begin] : steps.firsts[stop], :begin]
                 known = np.matmul(rows, states[:begin], out=aligned_empty((len(rows), n), dtype))
-            words = block.words(stream + begin, stop - begin, self.quasi)
+            words = (
+                block.words(stream + begin, stop - begin, self.quasi) if given is None else given
+            )
             out = nothing if running is None else running[begin:stop]
             tilted_steps(steps, begin, stop, known, words, scales, states, log_weights, out)
         return states, log_weights, 1 + scales
@@ -183,3 +192,24 @@ class Within(Estimator):
         return Diagnostics(
             self.name, source.name, source.size, self.size, *self.log_bounds, repair=source.repair
         )
+
+
+class FewWithin(Within):
+    """For a few normals with a row each, whose weight is smooth, and all but free of the last."""
+
+    power = 0.7
+
+    def __init__(self, box: Bounded, chain: Chain, saddle: Saddle, precision: float) -> None:
+        super().__init__(box, chain, saddle, precision)
+        self.peak = periodic.PEAK ** (self.size - 1)
+        self.bias_bound += self.size * periodic.RESOLUTION
+
+    @staticmethod
+    def suits(box: Bounded, chain: Chain, precision: float) -> bool:
+        rows, size = chain.rows.shape
+        few = 1 < rows == size <= len(periodic.GENERATORS) + 1
+        return few and box.df == math.inf and precision < _PERIODIC_BELOW
+
+    def weights(self, block: Block) -> Array:
+        words, slopes = block.periodic(self.size)
+        return (slopes * np.exp(np.minimum(self.paths(block, given=words)[1], 80)))[None, None]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussex.core import costs
-from gaussex.inference.within import Bounds, find_within, leaving
+from gaussex.inference.within import Bounds, find_within, is_likely, leaving
 from gaussex.inputs.arrays import as_count, as_number, as_real
 from gaussex.inputs.errors import warn
 from gaussex.inputs.labels import labels_of, positions, unwrap
@@ -24,6 +24,8 @@ from gaussex.solvers.answer import Answer, allowance
 from gaussex.sources.dense import require_dense
 
 _TAIL_RTOL, _CONFIDENCE = 0.01, 0.997  # SciPy's error is three standard errors
+_LEAST_RTOL = 1e-11  # that rounding allows
+_FEW = 4  # points, on which more digits than are needed cost less than a first run
 _WORK = costs.MINUTE / 3  # for each x
 # Below the first, Owen's T loses digits to underflow. Below the second, its terms cancel.
 _LEAST_OUTSIDE, _LEAST_INSIDE = 1e-280, 1e-9
@@ -124,16 +126,26 @@ def _sampled_log(
     event: Event, bounds: Bounds, outside: bool, abseps: float, run: Run
 ) -> tuple[float, float]:
     """The log probability and its relative error. A first run shows how much abseps asks."""
+    assert isinstance(event.gaussian, FiniteGaussian)
+    left = leaving(event, bounds)
+    by_complement = not outside and is_likely(left)
 
     def answer_at(rtol: float) -> Answer:
         if outside:
-            return Auto().answers([leaving(event, bounds)], None, run.but(rtol=rtol))[0]
+            return Auto().answers([left], None, run.but(rtol=rtol))[0]
         return find_within(event, bounds, run.but(rtol=rtol))
 
-    answer = answer_at(_TAIL_RTOL)
-    rtol = max(min(run.rtol, abseps / max(math.exp(answer.value), 1e-300)), 1e-11)
-    if answer.width(run.confidence) > allowance(rtol) and rtol < _TAIL_RTOL:
-        answer = answer_at(rtol)
+    def rtol_for(chance: float) -> float:
+        return max(min(run.rtol, abseps / max(chance, 1e-300)), _LEAST_RTOL)
+
+    if len(event.gaussian.sites.points) <= _FEW and not (outside or by_complement):
+        answer = answer_at(rtol_for(-math.expm1(left.distinct_marginals().log_marginal)))
+    else:
+        answer = answer_at(_TAIL_RTOL)
+    chance = math.exp(answer.value)
+    if (rtol := rtol_for(chance)) < _TAIL_RTOL and answer.width(run.confidence) > allowance(rtol):
+        odds = chance / max(1 - chance, 1e-300) if by_complement else 1
+        answer = answer_at(min(rtol * odds, _TAIL_RTOL))
     return answer.value, answer.width(run.confidence)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
 from gaussex.estimators.saddle import find_saddle, tightest_rows
-from gaussex.estimators.within import Within
+from gaussex.estimators.within import FewWithin, Within
 from gaussex.inputs.types import Array
 from gaussex.problems.box import Bounded, Chain, chain_in_order, ordered_chain, without_copies
 from gaussex.problems.marginals import TOO_FAR
@@ -28,6 +28,7 @@ _WORTH_A_RACE = (
     4  # times the draws of a race, which the plain weights must need before there is one
 )
 _RACE = 32 * WIDTH  # draws that each rival makes; the plain weights make eight times as many
+_SOBOL_GAIN = 2  # what Sobol points still gain in a run that is longer than the race
 NO_WEIGHT = -1e15  # a log weight below this is a path that left the box
 _EVERY = 4, 48  # the fewest and most steps between resamplings
 _PANEL_VARIANCE = 0.6  # of the log weights, at which one is due
@@ -43,7 +44,8 @@ def tilted_estimator(
     box: Bounded, chain: Chain, precision: float, to_bound: bool = False
 ) -> Within | None:
     saddle = find_saddle(chain, box.df, _first_scale(box), to_bound)
-    return None if saddle is None else Within(box, chain, saddle, precision)
+    kind = FewWithin if not to_bound and FewWithin.suits(box, chain, precision) else Within
+    return None if saddle is None else kind(box, chain, saddle, precision)
 
 
 def in_best_order(
@@ -82,7 +84,8 @@ def _worth_resampling(first: Within, run: Run) -> bool:
         return False
     weights = np.exp(logs - logs.max())
     spread = weights.var() / weights.mean() ** 2
-    needed, race = spread * (2 / run.rtol) ** 2, 2 * _RACE * _EACH[0]
+    needed = min(spread * (2 / run.rtol) ** 2, run.n or run.max_n or math.inf)
+    race = 2 * _RACE * _EACH[0]
     return bool(logs.max() < NO_WEIGHT or spread > _TRUSTED or needed > _WORTH_A_RACE * race)
 
 
@@ -113,7 +116,7 @@ def quickest(rivals: Sequence[Within], run: Run) -> tuple[Within, float]:
     seen = np.array([each.std() for each in units]) / means
     shortfall = np.exp(np.minimum(2 * (logs.max() - logs), 100))
     spreads = np.where(seen > 0, np.maximum(seen, 1e-6) * shortfall, np.inf)
-    work = [tally.n * each.cost for tally, each in zip(tallies, rivals)]
+    work = [t.n * each.cost / _SOBOL_GAIN**each.quasi for t, each in zip(tallies, rivals)]
     choice = int(np.argmin(spreads**2 * (1 + spreads**2) * work))
     return rivals[choice], float(spreads[choice])
 
@@ -151,13 +154,16 @@ def box_answer(box: Bounded | None, source: Source, run: Run) -> Answer:
 
 
 class BoxEstimation(Estimation):
+    estimator: Within
+
     def _confine(self, answer: Answer, tally: Tally) -> None:
         """With no weight yet, all that is known is that the chance is below the scale."""
         total = float(tally.sums.sum())
         if total <= 0:
             answer.value, answer.bias_bound = self.estimator.log_scale - math.log(tally.n), 700.0
         # Weights so uneven that one of them carries the sum have not shown their spread.
-        carried = tally.largest / total - _EVEN_SHARE / tally.n if total else 1.0
+        even = _EVEN_SHARE * self.estimator.peak / tally.n
+        carried = tally.largest / total - even if total else 1.0
         answer.error = max(float(answer.error), carried)
         answer.bounds = self.estimator.log_bounds
         answer.value = min(float(answer.value), answer.bounds[1])

@@ -52,6 +52,19 @@ def test_the_orthant_at_correlation_one_half(size, df):
     assert_holds(p, 1 / (size + 1))
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_a_few_points_to_many_digits(seed):
+    rng = np.random.default_rng(seed)
+    size = 2 + seed % 4
+    loadings = rng.choice([-1, 1], size) * (1 - 10 ** rng.uniform(-2, 0, size))
+    low = rng.normal(0, 1.5, size)
+    high = low + rng.choice([0.5, 3, INF], size)
+    cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+    p = gx.probability_within(cov, low, high, rtol=1e-6, rng=0)
+    assert_log_holds(p, known.factor_log_chance(loadings, low, high), 1e-9)
+    assert p.n < 2**21
+
+
 def test_a_walk_stays_positive():
     steps = np.arange(1, 201)
     assert_holds(
@@ -105,7 +118,7 @@ def test_float32_is_within_its_bound_of_float64(seed):
     low = centre * rng.uniform(0.5, 1, size)
     high = low + 10 ** rng.uniform(-4, 0, rng.choice([1, size]))
     box = standardised_box(finite_part(gx.GaussianVector(cov)), Normal(), low, high)
-    coarse, fine = (in_best_order(box, box.correlation(), precision) for precision in (1e9, 0))
+    coarse, fine = (in_best_order(box, box.correlation(), rtol, True) for rtol in (1e9, 0))
     means = [each.weights(Block(seed, 0, 1, 0, 256)).mean() for each in (coarse, fine)]
     assert coarse.dtype == np.float32 and abs(np.log(means[0] / means[1])) < coarse.bias_bound
 
