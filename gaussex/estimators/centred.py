@@ -36,7 +36,8 @@ class Centred:
         self.widths, self.means = (self.ends[1] - self.ends[0])[firsts], saddle.z - shifts
         # Each step's log mass at the saddle is taken off it, and goes into the estimator's scale.
         terms = truncated(self.ends[0, firsts], self.ends[1, firsts], offsets[firsts])
-        self.log_masses, self.binding = terms.log_mass * saddle.tilted, 1 - terms.variance
+        centred = saddle.tilted & ~np.isin(firsts, saddle.penalised, kind="table")
+        self.log_masses, self.binding = terms.log_mass * centred, 1 - terms.variance
         self.log_scale = float(self.log_masses.sum() + shifts @ (shifts / 2 - saddle.z))
         single = np.diff(firsts, append=len(offsets)) == 1
         narrow = single & (self.widths * (1 + np.abs(self.means)) < _EVEN)

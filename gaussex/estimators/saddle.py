@@ -23,6 +23,7 @@ _START_PARTS = 24  # groups of variables that the first guess takes together
 # A singular matrix has rows with no variable of their own. They are penalised as if they had these
 # sds, relative to their own or to their width, which shrink until they are all but met.
 _SOFTNESS = 0.1, 0.01, 1e-3
+_WEAK = 0.03  # a row whose own variable has less of its sd or width may be penalised like those
 _INSET = 2  # of those sds, so that the saddle ends strictly inside
 _UNMET = 0.05  # a penalty that, at the last of those, suggests that the rows contradict each other
 _INDEPENDENT = 0.05  # of the most that any row adds to those chosen: less makes a poor pivot
@@ -39,13 +40,15 @@ class Saddle(NamedTuple):
     growth: Array  # (R,): of each row's log term, as the bounds are scaled
     scale: float  # of the bounds
     settled: bool
+    penalised: Array  # the rows whose multipliers come from a penalty
     tilted: bool = True
 
     @classmethod
     def untilted(cls, chain: Chain) -> "Saddle":
         """Plain separation of variables, whose weights are chances: at most 1."""
         z, rows = np.zeros(chain.rows.shape[1]), np.zeros(len(chain.rows))
-        return cls(z, z, rows, Truncated(z, z, z + 1, z), rows, 1.0, settled=True, tilted=False)
+        terms = Truncated(z, z, z + 1, z)
+        return cls(z, z, rows, terms, rows, 1.0, True, chain.others, tilted=False)
 
 
 class _Point(NamedTuple):
@@ -58,10 +61,15 @@ class _Point(NamedTuple):
 
 
 class _Objective:
-    def __init__(self, chain: Chain, enough: float) -> None:
-        self.chain, self.enough = chain, enough
-        self.firsts, self.others, whole = chain.firsts, chain.others, chain.whole_rows()
+    """The variables listed as weak are left free, and their rows join the penalised ones."""
+
+    def __init__(self, chain: Chain, enough: float, weak: Array) -> None:
+        self.chain, self.enough, whole = chain, enough, chain.whole_rows()
+        self.firsts, self.others = chain.firsts, np.r_[chain.others, chain.firsts[weak]]
         self.factor, self.extra = whole[self.firsts], whole[self.others]
+        self.low, self.high = chain.low[self.firsts], chain.high[self.firsts]
+        self.factor[weak], self.low[weak], self.high[weak] = 0, -np.inf, np.inf
+        self.factor[weak, weak] = 1
         self.lengths = np.linalg.norm(self.extra, axis=1)
         self.scale, self.softness, self.penalty = 1.0, math.inf, 0.0
 
@@ -72,7 +80,7 @@ class _Objective:
         return self.scale * self.chain.low[rows], self.scale * self.chain.high[rows]
 
     def at(self, offsets: Array) -> _Point:
-        terms = truncated(*self._ends(self.firsts), offsets)
+        terms = truncated(self.scale * self.low, self.scale * self.high, offsets)
         z, short, stiffness = self._solved(offsets + terms.mean), self.lengths, self.lengths
         if len(self.others):
             y, (low, high) = self.extra @ z, self._ends(self.others)
@@ -85,7 +93,7 @@ class _Objective:
 
     def start(self) -> Array:
         """With no shifts, and each variable at its mean given the earlier ones."""
-        low, high = self._ends(self.firsts)
+        low, high = self.scale * self.low, self.scale * self.high
         offsets, z = np.zeros((2, len(low)))
         step = max(len(low) // _START_PARTS, min(len(low), 4))
         for first in range(0, len(low), step):
@@ -127,7 +135,7 @@ class _Objective:
         growth[self.firsts] = terms.growth - offsets * terms.mean
         growth[self.others] = -stiffness * short * (self.extra @ z + short)
         self.penalty = float(stiffness @ short**2 / 2)
-        return Saddle(z, offsets, multipliers, terms, growth, self.scale, settled)
+        return Saddle(z, offsets, multipliers, terms, growth, self.scale, settled, self.others)
 
     def room(self) -> float:
         """The radius of the largest ball within all the rows, up to 1."""
@@ -173,12 +181,24 @@ def tightest_rows(chain: Chain, saddle: Saddle) -> Array:
 
 
 def find_saddle(chain: Chain, df: float, scale: float, to_bound: bool) -> Saddle | None:
+    """None if the box is empty. The tiny pivots of a smooth field can stall Newton's method."""
+    enough, firsts = _SETTLED if to_bound else _CLOSE, chain.firsts
+    saddle = _with_scale(_Objective(chain, enough, firsts[:0]), df, scale)
+    if saddle is not None and not saddle.settled:
+        reach = np.minimum(1 / np.abs(chain.units), scale * (chain.high - chain.low))[firsts]
+        if len(weak := np.flatnonzero(_WEAK * reach > 1)):
+            return _with_scale(_Objective(chain, enough, weak), df, scale, patient=True)
+    return saddle
+
+
+def _with_scale(
+    objective: _Objective, df: float, scale: float, patient: bool = False
+) -> Saddle | None:
     """For a t, from a guess at the scale: at the saddle, df (1 - s²) and the growth cancel."""
-    objective = _Objective(chain, _SETTLED if to_bound else _CLOSE)
     objective.scale, low, high = scale, -math.inf, math.inf
     for _ in range(_SCALE_STEPS):
         objective.softness = math.inf
-        if (saddle := objective.top()) is None or df == math.inf:
+        if (saddle := objective.top()) is None or df == math.inf or not (saddle.settled or patient):
             break
         x, growth = math.log(saddle.scale), float(saddle.growth.sum())
         slope = df * (1 - saddle.scale**2) + growth

@@ -100,11 +100,11 @@ class Within(Estimator):
     def log_largest(self) -> float:
         """A bound on the log weights, if the saddle has settled.
 
-        They are concave, and flat and 0 at the saddle. Only the other rows of a singular matrix
-        add to that, since their penalties left the saddle off their bounds.
+        They are concave, and flat and 0 at the saddle. Only the penalised rows add to that,
+        since the saddle is off their bounds.
         """
         chain, saddle = self.chain, self.saddle
-        pushed = chain.others[saddle.multipliers[chain.others] != 0]
+        pushed = saddle.penalised[saddle.multipliers[saddle.penalised] != 0]
         pushes, y = saddle.multipliers[pushed], chain.whole_rows()[pushed] @ saddle.z
         ends = saddle.scale * np.where(pushes > 0, chain.low[pushed], chain.high[pushed])
         return float(pushes @ (y - ends))

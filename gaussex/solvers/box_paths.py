@@ -8,7 +8,6 @@ from scipy.linalg import lapack
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.estimators.saddle import Saddle
 from gaussex.estimators.within import Within
 from gaussex.inputs.arrays import round_up
 from gaussex.inputs.errors import warn
@@ -32,7 +31,6 @@ _MARGIN = 1e-4  # on the log of the largest weight, for what Newton's method lea
 _MOST_ATTEMPT_WORK = costs.MINUTE / 3  # for exact draws, beyond what the paths themselves cost
 _MOST_INEXACT_WORK = 10 * costs.MINUTE
 _TRIAL = 4096  # paths that show what share will be accepted
-_POOR = 0.05  # a share of tilted paths accepted, below which untilted ones get a try
 _UNEVEN = 0.5  # a coefficient of variation of populations' weights, beyond which they are too small
 
 
@@ -59,8 +57,6 @@ def _completed(estimator: Within, states: Array, scales: Array, block: Block) ->
 
 
 def _acceptance(estimator: Within, run: Run) -> float:
-    if not estimator.saddle.settled:
-        return 0.0
     logs = glance(estimator, run, _TRIAL)
     return float(np.exp(logs - estimator.log_largest() - _MARGIN).mean())
 
@@ -95,14 +91,9 @@ def box_paths(box: Bounded, size: int, run: Run) -> Array:
         raise ValueError(EMPTY)
     box, correlation = merged
     require_within_reach(box)
-    first = in_best_order(box, correlation, _EXACT, to_bound=True)
-    if first is None:
+    if (best := in_best_order(box, correlation, _EXACT, to_bound=True)) is None:
         raise ValueError(EMPTY)
-    estimator, chance = first, _acceptance(first, run)
-    if chance < _POOR:  # a nearly singular matrix can make the tilt's bound worse than 1
-        plain = Within(box, first.chain, Saddle.untilted(first.chain), _EXACT)
-        if (its_chance := _acceptance(plain, run)) > chance:
-            estimator, chance = plain, its_chance
+    estimator, chance = best, _acceptance(best, run)
     attempts = size / max(chance, 1e-300)
     if run.max_n and attempts > run.max_n:
         raise ValueError(
@@ -110,7 +101,7 @@ def box_paths(box: Bounded, size: int, run: Run) -> Array:
             f"max_n={run.max_n:,}. Raise max_n, or ask for fewer paths."
         )
     if not run.max_n and attempts > 4 * size + _MOST_ATTEMPT_WORK / estimator.cost:
-        estimator = _inexact(first, correlation, size, attempts, run)
+        estimator = _inexact(best, correlation, size, attempts, run)
     estimator.quasi = False  # Sobol points would make the paths depend on each other
     length = min(block_size([estimator]), power_of_two(2 * size / max(chance, 1e-9)))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
-from gaussex.estimators.saddle import find_saddle, tightest_rows
+from gaussex.estimators.saddle import Saddle, find_saddle, tightest_rows
 from gaussex.estimators.within import FewWithin, Within
 from gaussex.inputs.types import Array
 from gaussex.problems.box import Bounded, Chain, chain_in_order, ordered_chain, without_copies
@@ -51,7 +51,10 @@ def tilted_estimator(
 def in_best_order(
     box: Bounded, correlation: Array, precision: float, to_bound: bool = False
 ) -> Within | None:
-    """None if the box is empty. In a singular one, the rows that bind should be the pivots."""
+    """The one whose largest weight is least, or None if the box is empty.
+
+    In a singular box, the rows that bind should be the pivots. And a tilt must beat having none.
+    """
     scale = _first_scale(box)
 
     def ordered(pivots: Array | None) -> Within | None:
@@ -60,10 +63,13 @@ def in_best_order(
         return tilted_estimator(box, chain, precision, to_bound)
 
     first = ordered(None)
-    if first is None or not first.saddle.multipliers[first.chain.others].any():
+    if first is None or (first.saddle.settled and not len(first.saddle.penalised)):
         return first
-    second = ordered(tightest_rows(first.chain, first.saddle))
-    return min(filter(None, (first, second)), key=lambda each: each.log_scale + each.log_largest())
+    rivals = [first, Within(box, first.chain, Saddle.untilted(first.chain), precision)]
+    if first.saddle.multipliers[first.saddle.penalised].any():
+        rivals += filter(None, [ordered(tightest_rows(first.chain, first.saddle))])
+    usable = [each for each in rivals if each.saddle.settled or not to_bound]
+    return min(usable, key=lambda each: each.log_scale + each.log_largest())
 
 
 def glance(estimator: Within, run: Run, paths: int = _GLANCE) -> Array:

@@ -213,6 +213,22 @@ def test_singular_and_smooth_models_against_plain_draws(rank):
     assert min(stats.ks_2samp(ours[:, j], kept[:, j]).pvalue for j in (0, 70, 149)) > 1e-4
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tiny_pivots_of_a_smooth_kernel(seed):
+    rng = np.random.default_rng(seed)
+    x, df = np.sort(rng.random(rng.integers(8, 60))), [math.inf, 4][seed % 2]
+    cov = np.exp(-((np.subtract.outer(x, x) / rng.uniform(0.3, 2)) ** 2))
+    paths = rng.multivariate_normal(0 * x, cov, 100_000, method="eigh", check_valid="ignore")
+    paths /= np.sqrt(rng.chisquare(4, (len(paths), 1)) / 4) if seed % 2 else 1
+    low = rng.choice([-INF, 0], len(x)) - rng.uniform(0, 0.5, len(x))
+    high = rng.choice([INF, 0], len(x)) + rng.uniform(0.1, 0.6, len(x))
+    kept = paths[((paths > low) & (paths < high)).all(axis=1)]
+    p = gx.probability_within(model := gx.MultivariateT(cov, df), low, high, rng=0)
+    assert_holds(p, len(kept) / len(paths), 4 / len(kept) ** 0.5)
+    ours = gx.sample_within(model, low, high, 2000, rng=0).values
+    assert stats.ks_2samp(ours.sum(axis=1), kept.sum(axis=1)).pvalue > 1e-4
+
+
 def test_a_seed_gives_one_answer_for_any_workers():
     with ProcessPoolExecutor(2) as pool:
         values = {
