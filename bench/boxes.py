@@ -50,10 +50,10 @@ ROUNDING = 1e-9  # the truths are no better than this
 
 def work(call, effort, truth, options):
     """Raise the effort until call(effort, seed) takes about the time given. It returns a log."""
-    seconds = timed(lambda: call(effort, 0))[0]
-    for _ in range(8):
+    call(effort, 0)
+    for _ in range(10):
         seconds = timed(lambda effort=effort: call(effort, 0))[0]
-        if seconds > options.seconds / 2 or effort > 1e8:
+        if seconds > options.seconds / 2:
             break
         effort = int(effort * min(options.seconds / seconds, 30))
     times, logs = np.array(
@@ -65,8 +65,8 @@ def work(call, effort, truth, options):
 def ours(cov, low, high, effort, seed):
     if len(cov) == 2:
         return gx.multivariate_normal_logcdf(high, cov=cov, lower_limit=low)
-    n = 1 << int(np.log2(effort))
-    return gx.probability_within(cov, low, high, rtol=1e-6, max_n=n, rng=seed, workers=1).log_value
+    rtol = max(effort**-0.5, 10 * ROUNDING)
+    return gx.probability_within(cov, low, high, rtol=rtol, rng=seed, workers=1).log_value
 
 
 def scipys(cov, low, high, effort, seed):

@@ -23,6 +23,7 @@ from gaussex.problems.truncated import truncated
 from gaussex.results.diagnostics import Diagnostics
 
 _PANEL = 24  # steps whose rows get their earlier columns from one matrix product
+_STRETCH = 8 * _PANEL
 # The error of one term: the last bit of float32, and what the float64 tail's series leaves.
 _ROUNDING: dict[DType, float] = {np.float32: 1.5e-7, np.float64: 2e-13}
 _LAST_BIT = 3e-16
@@ -144,6 +145,13 @@ class Within(Estimator):
         columns = np.unique(self.steps.columns[self.steps.starts[begin] :])
         return columns[columns < begin]
 
+    def _product(self, states: Array, first: int, begin: int, stop: int) -> Array:
+        """What the states from first to begin add to the rows of the steps from begin to stop."""
+        firsts = self.steps.firsts
+        rows = self.rows[firsts[begin] : firsts[min(stop, self.size)], first:begin]
+        out = aligned_empty((len(rows), states.shape[1]), self.dtype)
+        return np.matmul(rows, states[first:begin], out=out)
+
     def paths(
         self,
         block: Block,
@@ -161,6 +169,7 @@ class Within(Estimator):
         scales, log_weights = (part.astype(dtype) for part in self._scales(block))
         stream = Stream.ALONE if self.box.df == math.inf else Stream.TILT
         states, nothing = aligned_empty((self.size, n), dtype), np.empty((0, 0), dtype)
+        old = nothing
         for begin in range(0, self.size, self.panel):
             stop, known = min(begin + self.panel, self.size), nothing
             if begin and self.every:
@@ -169,8 +178,15 @@ class Within(Estimator):
                 resample(log_weights, uniforms, ancestors)
                 states[needed], scales = states[needed].take(ancestors, axis=1), scales[ancestors]
             if begin and not self.sparse:
-                rows = self.rows[steps.firsts[begin] : steps.firsts[stop], :begin]
-                known = np.matmul(rows, states[:begin], out=aligned_empty((len(rows), n), dtype))
+                # BLAS needs many rows to run at full speed, so the old states reach a whole
+                # stretch of panels at once. A resampling would leave that out of date.
+                outer = begin - begin % (self.panel if self.every else _STRETCH)
+                if begin == outer:
+                    old = self._product(states, 0, begin, stop if self.every else begin + _STRETCH)
+                known = old[steps.firsts[begin] - steps.firsts[outer] :] if outer else nothing
+                if begin > outer:
+                    recent = self._product(states, outer, begin, stop)
+                    known = np.add(recent, known[: len(recent)], out=recent) if outer else recent
             words = (
                 block.words(stream + begin, stop - begin, self.quasi) if given is None else given
             )
