@@ -22,7 +22,9 @@ _MOST_TURN = 0.35  # between two nodes, if the gap is to be interpolated
 _SMOOTH, _KINKED = 2.5, 12.0
 # In a gap so wide, in `place`, a bump can hide that is as large as the cubic's whole bend.
 _WIDE_GAP = 0.4
-_NOISE = 1.5  # standard errors of such a difference that are put down to noise, if there is no kink
+# Standard errors of such a difference that are put down to noise, if there can be no kink: in the
+# rule, and before a bump is believed.
+_NOISE, _NO_BUMP = 1.5, 2.5
 _QUADRATIC = 0.4  # and over its difference from a quadratic, should the quartic agree by chance
 # Those factors, and the nodes of each rival. The quintic sees what both quartics miss at an end.
 _RIVALS = [(_SMOOTH, 5), (_SMOOTH, -5), (1, 6), (_QUADRATIC, 3)]
@@ -147,7 +149,7 @@ class Curve:
             return np.abs(gaps @ change), np.sqrt(errors[0] ** 2 @ change**2)
 
         doubt, blur = np.zeros((2, len(place)))
-        allowed_noise = 1 if self.mixed else _NOISE
+        allowed_noise = 1 if self.mixed else _NO_BUMP
         for factor, order in rivals:
             seen, noise = difference(order)
             doubt = np.maximum(
@@ -159,7 +161,7 @@ class Curve:
         if len(spots) > 2:
             seen, noise = difference(2)
             widths = np.diff(spots)[np.searchsorted(spots[1:-1], inside)]
-            doubt = np.maximum(doubt, (seen - _NOISE * noise) * (widths / _WIDE_GAP) ** 2)
+            doubt = np.maximum(doubt, (seen - _NO_BUMP * noise) * (widths / _WIDE_GAP) ** 2)
         doubt *= slope
         error, bias, bias_bound = errors[:, :, None] * weights
         # The nodes share draws, so their errors lie between independent and the same.
