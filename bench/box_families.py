@@ -1,5 +1,4 @@
-"""Families of random boxes whose chances are known. Each gives a model, bounds, and the
-log chance."""
+"""Families of random boxes. Each gives a model, its bounds, and their known log chance."""
 
 import math
 
@@ -101,20 +100,16 @@ def chain_log_chance(r, low, high):
     ):
         new = a + (b - a) * (1 + nodes) / 2
         logs = special.logsumexp(logs - ((new[:, None] - r * x) / sd) ** 2 / 2, axis=1)
-        x, logs, sd = (
-            new,
-            logs + np.log(weights * (b - a) / 2 / (sd * np.sqrt(2 * np.pi))),
-            np.sqrt(1 - r * r),
-        )
+        x = new
+        logs = logs + np.log(weights * (b - a) / 2 / (sd * np.sqrt(2 * np.pi)))
+        sd = np.sqrt(1 - r * r)
     return special.logsumexp(logs)
 
 
 def markov_chain(rng):
     """Tubes and orthants, with the points in order or shuffled."""
-    size, r = (
-        int(log_uniform(rng, 3, 200)),
-        rng.choice([1, 1, -0.7]) * (1 - log_uniform(rng, 0.03, 0.7)),
-    )
+    size = int(log_uniform(rng, 3, 200))
+    r = rng.choice([1, 1, -0.7]) * (1 - log_uniform(rng, 0.03, 0.7))
     low, high = (np.resize(edge, size) for edge in _bounds(rng, rng.choice([1, 1, 5]), 2))
     order = rng.permutation(size) if rng.random() < 0.3 else np.arange(size)
     return (
@@ -131,10 +126,8 @@ def polygon(rng):
     turns = log_uniform(rng, 0.3, 7) * rng.random(size)
     rows, width = np.column_stack([np.cos(turns), np.sin(turns)]), log_uniform(rng, 0.2, 5)
     centres = rows @ rng.normal(0, log_uniform(rng, 0.3, 5), 2)
-    low, high = (
-        centres - width * rng.uniform(0.2, 1, size),
-        centres + width * rng.choice([0.3, 1, np.inf], size),
-    )
+    low = centres - width * rng.uniform(0.2, 1, size)
+    high = centres + width * rng.choice([0.3, 1, np.inf], size)
     angles = (np.arange(100_000) + 0.5) * (2 * np.pi / 100_000)
     slopes = np.cos(angles[:, None] - turns)
     near = np.maximum(np.minimum(low / slopes, high / slopes).max(axis=1), 0)

@@ -151,10 +151,8 @@ def excursions(options):
         field = gx.GaussianField(
             kernel, grid, 4.5 - 2.5 * np.linalg.norm(grid.points / [25, 20] - 1, axis=1)
         )
-        function, box = (
-            partial(gx.excursion_set, field, 0, 0.5, workers=1),
-            partial(gx.probability_within, field, workers=1),
-        )
+        function = partial(gx.excursion_set, field, 0, 0.5, workers=1)
+        box = partial(gx.probability_within, field, workers=1)
         row(
             name,
             *medians(

@@ -38,8 +38,7 @@ def simulated(rng, kind, n, test, size):
 
 
 def rejects(n, kind, test, seed):
-    """For the 5% test: ours, spm1d's if it can be had, and step-down with half the points
-    active."""
+    """At 5%: our test, spm1d's if it can be had, and step-down with half the points active."""
     rng, side = np.random.default_rng([seed, n, NOISES.index(kind), test == "t"]), "two-sided"
     data, design, contrast = simulated(rng, kind, n, test, 100)
     fit = gx.LinearModel(data, design, contrast)

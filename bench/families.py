@@ -231,10 +231,8 @@ def plane_wave(rng):
         (gx.Polytope(corners), corners @ direction),
         (gx.Box([0, 0], corners[0]), [[0, 0], [0, 1], [1, 0], [1, 1]] * corners[0] @ direction),
     ][rng.integers(3)]
-    peak, slope = (
-        rng.uniform(ends.min(), ends.max()),
-        rng.choice([0, 1]) * log_uniform(rng, 0.1, 2),
-    )
+    peak = rng.uniform(ends.min(), ends.max())
+    slope = rng.choice([0, 1]) * log_uniform(rng, 0.1, 2)
     t = np.sort(np.r_[np.linspace(ends.min(), ends.max(), 4001), peak])
     field = gx.GaussianField(
         gx.kernels.Cosine(direction), domain, lambda p: -slope * np.abs(p @ direction - peak)

@@ -90,12 +90,9 @@ def noise_images(shape):
 
 
 def rotation_seconds(data):
-    """For one plain rotation of a one-sample test, by float32 BLAS in blocks that suit
-    the cache."""
-    vectors, rng = (
-        (data / np.linalg.norm(data, axis=0)).astype(np.float32),
-        np.random.default_rng(0),
-    )
+    """For one plain rotation of a one-sample test, by float32 BLAS in cache-sized blocks."""
+    vectors = (data / np.linalg.norm(data, axis=0)).astype(np.float32)
+    rng = np.random.default_rng(0)
 
     def rotate(block):
         for _ in range(2048 // block):
@@ -171,10 +168,8 @@ def beside_release(jobs, options):
         header=True,
     )
     for name in jobs:
-        old, new = (
-            in_process(python, __file__, name, 1),
-            in_process(sys.executable, __file__, name, options.repeats),
-        )
+        old = in_process(python, __file__, name, 1)
+        new = in_process(sys.executable, __file__, name, options.repeats)
         meet = np.mean(
             (np.array(old["low"]) <= new["high"]) & (np.array(new["low"]) <= old["high"])
         )

@@ -72,17 +72,13 @@ def markov_chain(rng):
 
 def stacked_chains(rng):
     """Independent rows of chains, some of them masked out, in 2-D or 3-D; or independent points."""
-    r, length = (
-        rng.choice([1e-9, 1 - log_uniform(rng, 0.05, 0.8)], p=[0.2, 0.8]),
-        rng.integers(5, 300),
-    )
+    r = rng.choice([1e-9, 1 - log_uniform(rng, 0.05, 0.8)], p=[0.2, 0.8])
+    length = rng.integers(5, 300)
     rows = rng.random(rng.integers(30, 60, rng.integers(1, 3)) * [-(-100 // length)]) < rng.uniform(
         0.5, 1
     )
-    mask, scales = (
-        np.multiply.outer(rows, np.ones(length, bool)),
-        [1e-3] * rows.ndim + [-1 / np.log(r)],
-    )
+    mask = np.multiply.outer(rows, np.ones(length, bool))
+    scales = [1e-3] * rows.ndim + [-1 / np.log(r)]
     order = rng.permutation(mask.ndim)
     field = gx.GaussianField(
         gx.kernels.Exponential(np.array(scales)[order]), gx.Grid(mask=mask.transpose(order))
@@ -130,10 +126,8 @@ def smooth_domain(rng):
     volumes, domain = np.poly(-sides), gx.Box(0 * sides, sides * scales)
     if disc:
         radius = log_uniform(rng, 20, 60)
-        volumes, domain = (
-            [1, np.pi * radius, np.pi * radius**2],
-            gx.Ball([0, 0], radius * scales[0]),
-        )
+        volumes = [1, np.pi * radius, np.pi * radius**2]
+        domain = gx.Ball([0, 0], radius * scales[0])
 
     def log_w(b):
         terms = [
@@ -155,11 +149,9 @@ def smooth_domain(rng):
 
 def shared_part(rng):
     """A chain plus a part that all points share, however small: one more integral."""
-    r, size, shared = (
-        rng.uniform(0.1, 0.8),
-        int(log_uniform(rng, 2100, 6000)),
-        log_uniform(rng, 1e-5, 0.3),
-    )
+    r = rng.uniform(0.1, 0.8)
+    size = int(log_uniform(rng, 2100, 6000))
+    shared = log_uniform(rng, 1e-5, 0.3)
     kernel = shared + (1 - shared) * sk.Matern(-1 / np.log(r), nu=0.5)
     levels, z = np.linspace(1, 10, 46), np.linspace(-8, 9, 341)
     logs = [_hazards(r, [b] * 40, False) for b in levels]
@@ -206,10 +198,8 @@ def against_whole_draws(rng):
         domain = gx.Grid(mask=rng.random(shape) < rng.uniform(0.5, 1.3))
     x, unit = domain.points[:, 0] / shape[0], np.sqrt(kernel(np.zeros((1, dimension)))[0, 0])
     mean, sd = rng.choice([0, 0.5]) * unit * np.sin(9 * x), 1 + rng.choice([0, 0.1]) * x
-    field, side = (
-        gx.GaussianField(kernel, domain, mean, sd),
-        str(rng.choice(["greater", "two-sided"])),
-    )
+    field = gx.GaussianField(kernel, domain, mean, sd)
+    side = str(rng.choice(["greater", "two-sided"]))
 
     @functools.cache
     def log_w(b):

@@ -103,10 +103,8 @@ def judge_box(family, seed):
     model, lower, upper, truth = family(np.random.default_rng([seed, *family.__name__.encode()]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gx.AccuracyWarning)
-        begun, p = (
-            time.perf_counter(),
-            gx.probability_within(model, lower, upper, rng=seed, workers=1),
-        )
+        begun = time.perf_counter()
+        p = gx.probability_within(model, lower, upper, rng=seed, workers=1)
         seconds = time.perf_counter() - begun
 
     def holds(confidence):

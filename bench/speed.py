@@ -104,10 +104,8 @@ def first(options):
     row("model", "import", "cold cache", "warm cache", header=True)
     for size in (10, 100):
         with tempfile.TemporaryDirectory() as cache:
-            command, env = (
-                [sys.executable, "-c", FIRST_CALL.format(size)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
+            command = [sys.executable, "-c", FIRST_CALL.format(size)]
+            env = os.environ | {"NUMBA_CACHE_DIR": cache}
             cold, warm = (subprocess.check_output(command, env=env).split() for _ in range(2))
         row(f"E{size}", float(warm[0]), float(cold[1]), float(warm[1]))
 

@@ -1,17 +1,15 @@
 """Pictures of results, on matplotlib axes. They need the extra ``gaussex[plot]``."""
 
-import datetime
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_count, as_number, as_real
-from gaussex.inputs.labels import labels_of
 from gaussex.inputs.shell import inside
-from gaussex.inputs.types import Alternative, Array, Foreign, Values
+from gaussex.inputs.types import Alternative, Array, Foreign
 from gaussex.models.model import Model
 from gaussex.problems.event import as_signs
+from gaussex.results.canvas import along_a_line, draw_map, new_axes, places_of
 from gaussex.results.estimate import Estimate
 from gaussex.results.shapes import Band, ExcursionSet, Paths
 
@@ -27,17 +25,7 @@ __all__ = [
 ]
 
 
-_MOST_TICKS, _MOST_PATHS, _MOST_BARS, _BINS = 12, 50, 50, 40  # beyond these, a picture is a blur
-
-
-def _axes(ax: Foreign) -> Foreign:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("gaussex.plot needs matplotlib: install gaussex[plot]") from None
-    return pyplot.subplots(layout="constrained")[1]
+_MOST_PATHS, _MOST_BARS, _BINS = 50, 50, 40  # beyond these, a picture is a blur
 
 
 def _require(value: Foreign, kind: type, name: str, question: str) -> None:
@@ -47,48 +35,12 @@ def _require(value: Foreign, kind: type, name: str, question: str) -> None:
         )
 
 
-def _along_a_line(points: Array, ax: Foreign) -> tuple[Array, Array]:
-    """Positions in increasing order, and that order. Labels of text become ticks."""
-    if points.ndim == 2 and points.shape[1] > 1:
-        raise ValueError(f"this picture needs a 1-D domain; the points are {points.shape[1]}-D")
-    if points.dtype == object and hasattr(points[0], "to_timestamp"):  # pandas' periods
-        points = np.array([period.to_timestamp() for period in points])
-    if points.dtype.kind in "iufM" or all(isinstance(x, datetime.date) for x in points):
-        order = np.argsort(points.ravel(), kind="stable")
-        return points.ravel()[order], order
-    order = np.arange(len(points))
-    shown = order[:: -(-len(order) // _MOST_TICKS)]
-    ax.set_xticks(shown, [str(label).replace("$", r"\$") for label in points[shown]])
-    return order, order
-
-
-def _positions(values: Values, points: Array | None = None) -> Array:
-    """Where to draw some values: at the points if each has one, else at their labels or indices."""
-    if points is not None and len(points) == len(values):
-        return points
-    return np.arange(len(values)) if labels_of(values) is None else np.array(labels_of(values))
-
-
 def _excess(sample: Paths) -> Array:
     _, levels, signs = inside(sample)
     return (signs[:, None] * sample.values[:, None] - levels).max(axis=1)
 
 
-def _map(sites: Sites, values: Array, ax: Foreign, label: str, **style: Foreign) -> None:
-    points, mask, spacing = sites.points, sites.mask, sites.spacing
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise ValueError("this picture needs a field on a 2-D domain")
-    if mask is not None and spacing is not None and min(mask.shape) > 1:
-        origin = points[0] - np.argwhere(mask)[0] * spacing
-        x, y = (o + h * np.arange(n) for o, h, n in zip(origin, spacing, mask.shape))
-        shown = ax.pcolormesh(x, y, sites.on_grid(values).T, shading="nearest", **style)
-    else:
-        shown = ax.scatter(*points.T, c=values, s=max(2, 2e4 / (len(points) + 200)), **style)
-    ax.set_aspect("equal")
-    ax.figure.colorbar(shown, ax=ax, label=label)
-
-
-def tail_curve(curve: Estimate, ax: ArrayLike | None = None) -> Foreign:
+def tail_curve(curve: Estimate, ax: Foreign = None) -> Foreign:
     """A tail curve on a log scale, with its 95% interval and its bounds.
 
     Parameters
@@ -110,7 +62,7 @@ def tail_curve(curve: Estimate, ax: ArrayLike | None = None) -> Foreign:
     levels = inside(curve).levels
     if levels is None:
         raise TypeError("curve must be a result of gaussex.tail_curve or gaussex.adjusted_pvalues")
-    ax, order = _axes(ax), np.argsort(np.ravel(levels))
+    ax, order = new_axes(ax), np.argsort(np.ravel(levels))
     x, value, low, high, least, most = (
         np.ravel(part)[order]
         for part in (levels, curve.value, *curve.confidence_interval(), *inside(curve).bounds)
@@ -125,7 +77,7 @@ def tail_curve(curve: Estimate, ax: ArrayLike | None = None) -> Foreign:
     return ax
 
 
-def convergence(estimate: Estimate, ax: ArrayLike | None = None) -> Foreign:
+def convergence(estimate: Estimate, ax: Foreign = None) -> Foreign:
     """The value on each lattice against its spacing, and the answer with its 95% interval at 0.
 
     Parameters
@@ -148,7 +100,7 @@ def convergence(estimate: Estimate, ax: ArrayLike | None = None) -> Foreign:
     report = estimate.diagnostics.lattice
     if report is None or np.ndim(estimate.value):
         raise ValueError("estimate must be one number from a continuous domain, which has lattices")
-    ax, power = _axes(ax), report.exponents[0]
+    ax, power = new_axes(ax), report.exponents[0]
     x = np.array(report.spacings) ** power
     ax.plot(x, report.values, "o-", label="on each lattice")
     for spot, value, points in zip(x, report.values, report.points):
@@ -164,7 +116,7 @@ def convergence(estimate: Estimate, ax: ArrayLike | None = None) -> Foreign:
     return ax
 
 
-def paths(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
+def paths(sample: Paths, ax: Foreign = None) -> Foreign:
     """Conditional paths of a vector or a 1-D field, with the level.
 
     Parameters
@@ -183,8 +135,8 @@ def paths(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     >>> ax = gx.plot.paths(gx.sample(0.5 + 0.5 * np.eye(10), 4, size=5))
     """
     _require(sample, Paths, "sample", "sample")
-    ax = _axes(ax)
-    x, order = _along_a_line(sample.points, ax)
+    ax = new_axes(ax)
+    x, order = along_a_line(sample.points, ax)
     ax.plot(x, sample.values[:_MOST_PATHS, order].T, lw=0.9, alpha=0.8)
     _, levels, signs = inside(sample)
     for k, edge in enumerate(signs[:, None] * levels):
@@ -194,7 +146,7 @@ def paths(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     return ax
 
 
-def excursions(sample: Paths, ax: ArrayLike | None = None, *, index: int = 0) -> Foreign:
+def excursions(sample: Paths, ax: Foreign = None, *, index: int = 0) -> Foreign:
     """One conditional path of a 2-D field, with its excursion set marked in red.
 
     Parameters
@@ -218,14 +170,14 @@ def excursions(sample: Paths, ax: ArrayLike | None = None, *, index: int = 0) ->
     _require(sample, Paths, "sample", "sample")
     if as_count(index, "index", 0) >= len(sample.values):
         raise ValueError(f"index must be below the {len(sample.values)} paths; got {index}")
-    ax = _axes(ax)
-    _map(inside(sample).sites, sample.values[index], ax, "value", cmap="cividis")
+    ax = new_axes(ax)
+    draw_map(inside(sample).sites, sample.values[index], ax, "value", cmap="cividis")
     ax.plot(*sample.points[_excess(sample)[index] > 0].T, "r.", ms=3, label="beyond the level")
     ax.legend()
     return ax
 
 
-def maximum_location(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
+def maximum_location(sample: Paths, ax: Foreign = None) -> Foreign:
     """How often each point is the one at which a path passes the level by most, in 1-D or 2-D.
 
     Parameters
@@ -244,14 +196,14 @@ def maximum_location(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     >>> ax = gx.plot.maximum_location(gx.sample(np.diag([1, 1.1, 1.2]), 4, size=1000))
     """
     _require(sample, Paths, "sample", "sample")
-    ax, size = _axes(ax), len(sample.points)
+    ax, size = new_axes(ax), len(sample.points)
     shares = np.bincount(_excess(sample).argmax(axis=1), minlength=size) / max(
         len(sample.values), 1
     )
     if sample.points.size > size:
-        _map(inside(sample).sites, shares, ax, "share of the maxima", cmap="magma_r")
+        draw_map(inside(sample).sites, shares, ax, "share of the maxima", cmap="magma_r")
         return ax
-    x, order = _along_a_line(sample.points, ax)
+    x, order = along_a_line(sample.points, ax)
     if size > _MOST_BARS or x.dtype.kind not in "iuf":
         ax.hist(x, bins=min(_BINS, size), weights=shares[order])
     else:
@@ -260,7 +212,7 @@ def maximum_location(sample: Paths, ax: ArrayLike | None = None) -> Foreign:
     return ax
 
 
-def band(result: Band, ax: ArrayLike | None = None, *, x: ArrayLike | None = None) -> Foreign:
+def band(result: Band, ax: Foreign = None, *, x: ArrayLike | None = None) -> Foreign:
     """A simultaneous band round the mean of a vector or a 1-D field.
 
     Parameters
@@ -287,9 +239,9 @@ def band(result: Band, ax: ArrayLike | None = None, *, x: ArrayLike | None = Non
         )
     if x is not None and np.shape(x) != np.shape(result.lower):
         raise ValueError(f"x must have shape {np.shape(result.lower)}; got {np.shape(x)}")
-    ax = _axes(ax)
-    x, order = _along_a_line(
-        _positions(result.lower, result.points) if x is None else np.asarray(x), ax
+    ax = new_axes(ax)
+    x, order = along_a_line(
+        places_of(result.lower, result.points) if x is None else np.asarray(x), ax
     )
     lower, upper, mean = (
         np.asarray(part)[order] for part in (result.lower, result.upper, inside(result))
@@ -331,10 +283,8 @@ def statistic(
     >>> fit = gx.LinearModel(np.random.default_rng(0).normal(0.5, 1, (10, 40)).cumsum(axis=1))
     >>> ax = gx.plot.statistic(fit, gx.threshold(fit, 0.05))
     """
-    signs, level = (
-        as_signs(alternative),
-        as_number(getattr(threshold, "value", threshold), "threshold"),
-    )
+    signs = as_signs(alternative)
+    level = as_number(getattr(threshold, "value", threshold), "threshold")
     fit = inside(statistics).fit if isinstance(statistics, Model) else None
     given = statistics if fit is None else fit.statistics
     values = as_real(given, "statistics", finite=False, nan=True)
@@ -342,8 +292,8 @@ def statistic(
         raise ValueError(f"this picture needs statistics along a curve; got shape {values.shape}")
     if x is not None and np.shape(x) != values.shape:
         raise ValueError(f"x must have shape {values.shape}; got {np.shape(x)}")
-    ax = _axes(ax)
-    x, order = _along_a_line(_positions(given) if x is None else np.asarray(x), ax)
+    ax = new_axes(ax)
+    x, order = along_a_line(places_of(given) if x is None else np.asarray(x), ax)
     values = values[order]
     (line,) = ax.plot(x, values, label="statistic")
     for k, sign in enumerate(signs):
@@ -378,13 +328,13 @@ def excursion_set(result: ExcursionSet, ax: Foreign = None) -> Foreign:
     >>> ax = gx.plot.excursion_set(gx.excursion_set(field, 3))
     """
     _require(result, ExcursionSet, "result", "excursion_set")
-    ax, function, members = _axes(ax), np.asarray(result.function), np.asarray(result.inside)
+    ax, function, members = new_axes(ax), np.asarray(result.function), np.asarray(result.inside)
     label = f"all beyond the level, with chance {result.confidence_level:g}"
     if result.points.size > len(function):
-        _map(inside(result), function, ax, "excursion function", cmap="cividis", vmin=0, vmax=1)
+        draw_map(inside(result), function, ax, "excursion function", cmap="cividis", vmin=0, vmax=1)
         ax.plot(*result.points[members].T, "r.", ms=3, label=label)
     else:
-        x, order = _along_a_line(result.points, ax)
+        x, order = along_a_line(result.points, ax)
         ax.plot(x, function[order])
         ax.plot(x[members[order]], function[order][members[order]], "r.", label=label)
         ax.axhline(result.confidence_level, color="k", ls="--", lw=1)

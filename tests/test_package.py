@@ -72,10 +72,8 @@ def parts(line):
 
 def test_names_and_signatures_are_pinned():
     """A released line stays for good. A newer one may add optional arguments or fields to it."""
-    pinned, current = (
-        (Path(__file__).parent / "interface.txt").read_text().splitlines(),
-        interface(),
-    )
+    pinned = (Path(__file__).parent / "interface.txt").read_text().splitlines()
+    current = interface()
     assert not set(current) - set(pinned)
     now = {parts(line)[0]: parts(line)[1] for line in current}
     for name, old in map(parts, pinned):

@@ -117,8 +117,7 @@ def _products_with_tilts(
 def _count(
     kind: int, terms: Array, chosen: Array, x: Array, lines: Array, counts_out: Array
 ) -> None:
-    """A point has z = a A ± g B x, with its terms a, g and its limits, and a tilt's lines
-    A± and B."""
+    """A point has z = a A ± g B x, where a and g are its terms, and A± and B the tilt's lines."""
     plus, minus, slope = load(lines, 0), load(lines, WIDTH), load(lines, 2 * WIDTH)
     for i in range(len(chosen)):
         j = chosen[i]
@@ -256,20 +255,9 @@ def cap_counts(
     )  # fmt: skip
     flat = data.reshape(-1)
     _pass_over(
-        kind,
-        data,
-        flat,
-        squares,
-        neighbours,
-        edges,
-        tilts,
-        owns,
-        lines,
-        cut,
-        until_hit,
-        work,
+        kind, data, flat, squares, neighbours, edges, tilts, owns, lines, cut, until_hit, work,
         counts_out,
-    )
+    )  # fmt: skip
 
 
 @jit

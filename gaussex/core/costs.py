@@ -47,6 +47,7 @@ PATCH, PATCH_ENTRY = 1.5e5, 12  # Python's time for a patch of scattered points,
 # point's count; the share of the points that a screen leaves; a tilt; and laying out one entry.
 CAP_SCREEN, CAP_PRODUCT, CAP_COUNT, CAP_CANDIDATES = 0.04, 0.45, 4.0, 0.2
 CAP_TILT, CAP_LAYOUT = 90.0, 2.0
+CAP_ZOOM = 20  # times slower, where each pick needs its own magnified sphere
 
 # Algorithm 6.1: a replication, and for each pair of points a kernel, a copy and a Cholesky term.
 SCATTER, SCATTER_KERNEL, SCATTER_COPY, SCATTER_TERM = 5e4, 5, 3, 0.02

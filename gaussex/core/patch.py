@@ -38,8 +38,10 @@ def _collect(
     table: int, wall: int, other: int, low: float, high: float, near: Array,
     lines: Array, kept: Array, counts: Array,
 ) -> None:  # fmt: skip
-    """On the tilt's side or the other, and for δ from low to high, add to two lists of rows:
-    those that can have weight, and those that can exceed."""
+    """List the rows that can have weight, and those that can exceed, for δ from low to high.
+
+    It adds to the lists, for the tilt's side or for the other.
+    """
     values, real, centre = draws.values, draws.values.dtype.type, draws.centres[tilt]
     flip, edge = int((draws.signs[tilt] < 0) != other), real(scales.least - scales.reach)
     up, down, found = max(high, real(0)), max(-low, real(0)), 0
@@ -137,11 +139,9 @@ def patch_weights(
     weights, near = np.empty((2, lattices)), np.empty(len(stencil.rises), np.int64)
     for tilt in range(len(picks.places)):
         tile, k = tilt // per_tile, tilt % per_tile
-        field, place, side = (
-            tile * draws.per_tile + draws.fields[k],
-            picks.places[tilt, 0],
-            picks.sides[tilt],
-        )
+        field = tile * draws.per_tile + draws.fields[k]
+        place = picks.places[tilt, 0]
+        side = picks.sides[tilt]
         group = draws.lookup[draws.centres[k] + stencil.groups[0, 2]]
         own = values[field, group, stencil.rows[0, 0], stencil.lane] * draws.signs[k]
         limit, log_v = limits.values[side, place], picks.log_v[tilt]

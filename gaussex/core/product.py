@@ -10,12 +10,10 @@ def tile_product(factor: Array, z: Array, tiles_out: Array) -> None:
     """tiles_out[g] = factor (M, r) @ z[:, g * WIDTH : (g + 1) * WIDTH]."""
     (size, rank), n = factor.shape, z.shape[1]
     for first in range(0, size, 4):  # four rows at once hide the latency of each sum
-        i, j, k, m = (
-            first,
-            min(first + 1, size - 1),
-            min(first + 2, size - 1),
-            min(first + 3, size - 1),
-        )
+        i = first
+        j = min(first + 1, size - 1)
+        k = min(first + 2, size - 1)
+        m = min(first + 3, size - 1)
         for g in range(len(tiles_out)):
             a = b = c = d = full(load(z, 0), 0)
             for r in range(rank):

@@ -66,8 +66,10 @@ class Region(ABC):
 
     @abstractmethod
     def nodes(self, cells: Array) -> tuple[Sites, Array]:
-        """The corners of the cells, and whole coordinates that are all even on a lattice of half
-        as many cells. Unless the lattice is a grid, boundary points come first."""
+        """The corners of the cells, and whole coordinates that are all even at half the cells.
+
+        Unless the lattice is a grid, boundary points come first.
+        """
 
     def size(self, cells: Array) -> float:
         """About how many nodes there are."""

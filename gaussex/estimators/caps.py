@@ -30,8 +30,7 @@ from gaussex.sources.directions import Directions
 
 _FEWEST_PICKS, _MOST_PICKS = 4, 64  # of a tile
 # Errors for each pick that is missing: a weight may be w over its guess times too large, less the
-# part
-# that is foreseen, and is never quite certain.
+# part that is foreseen, and is never quite certain.
 _FORESEEN, _LEAST_SURPRISE = 0.7, 0.3
 _DRAW_SHARE = 0.5  # of a tile's work on its data set, whose variance the picks cannot remove
 
@@ -51,18 +50,14 @@ class Caps(ProblemEstimator):
         self.tilter = tilter = Tilter(problem, problem.size, precision, shares is None)
         super().__init__(problem, None, np.float64)
         self.name, self.plain = "caps" if shares is not None else "rotations", shares is None
-        self.dtype, self.bias_bound, source = (
-            tilter.dtype,
-            self.bias_bound + tilter.bias_bound,
-            problem.source,
-        )
+        self.dtype = tilter.dtype
+        self.bias_bound = self.bias_bound + tilter.bias_bound
+        source = problem.source
         tiles, pad = -(-problem.size // WIDTH), (0, -problem.size % WIDTH)
         edges = np.pad(tilter.edges(problem.limits), [(0, 0), pad], constant_values=np.inf)
         self.edges = Limits(edges, np.zeros(1, self.dtype))
-        depth, rows = (
-            np.pad(problem.depth, pad).astype(self.dtype),
-            np.outer(np.arange(tiles), [1, WIDTH, 0]),
-        )
+        depth = np.pad(problem.depth, pad).astype(self.dtype)
+        rows = np.outer(np.arange(tiles), [1, WIDTH, 0])
         self.neighbours = Neighbours(np.arange(tiles), rows, depth, depth[:0])
         if shares is None:
             shares = (problem.log_tails == problem.log_tails.max()) * 1.0
@@ -97,10 +92,8 @@ class Caps(ProblemEstimator):
             return source.as_tiles(self.dtype), np.empty((0, 0, 0), self.dtype)
         key = id(source), self.dtype, law.dimension, law.kind
         if key not in block.shared:
-            copies, step = (
-                aligned_empty((sets * law.dimension, source.size), self.dtype),
-                max(WIDTH, 2**22 // source.footprint // WIDTH * WIDTH),
-            )
+            copies = aligned_empty((sets * law.dimension, source.size), self.dtype)
+            step = max(WIDTH, 2**22 // source.footprint // WIDTH * WIDTH)
             for k, first in enumerate(range(0, len(copies), step)):
                 count = min(step, len(copies) - first)
                 own = Block(block.key, block.unit, 1, block.start, round_up(count, WIDTH))
@@ -121,10 +114,8 @@ class Caps(ProblemEstimator):
         if tilter.law.kind == CHI_SQUARED:
             table, rows = problem.source.columns(points, self.dtype)
             columns = np.zeros((len(picks), len(neighbours.depth)), self.dtype)
-            columns[:, : problem.size], where[:, 5] = (
-                table[rows],
-                np.arange(len(picks)) * len(neighbours.rows),
-            )
+            columns[:, : problem.size] = table[rows]
+            where[:, 5] = np.arange(len(picks)) * len(neighbours.rows)
             neighbours = neighbours._replace(r=columns.ravel())
         # 2. Draw directions in their caps, and 3. count the points that exceed.
         log_tails = problem.log_tails.ravel()[picks] * (not self.plain)

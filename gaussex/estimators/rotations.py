@@ -28,10 +28,8 @@ class Rotations(ProblemEstimator):
         self.data, self.edge = problem.law.data, problem.law.coordinates(np.array(problem.level))[0]
         self.bias_bound += _ROUNDING * problem.law.dimension * (8 + problem.level**2)
         self.cost = _EACH * problem.size * (costs.MULTIPLY_ADD * self.data.rank + costs.COUNT_POINT)
-        self.cost, self.footprint = (
-            self.cost + _EACH * costs.NORMAL * self.data.rank + costs.PATH,
-            4 * _EACH,
-        )
+        self.cost = self.cost + _EACH * costs.NORMAL * self.data.rank + costs.PATH
+        self.footprint = 4 * _EACH
         self.first_round = 0.0
 
     @staticmethod
@@ -74,9 +72,8 @@ class Rotations(ProblemEstimator):
             for start in starts
         ]
         hits = np.concatenate([self._extremes(tile) for tile in tiles], axis=1) > self.edge
-        return (hits.any(axis=0) if len(self.problem.signs) == 2 else hits.mean(axis=0)).mean(
-            axis=1
-        )[None, None]
+        hits = hits.any(axis=0) if len(self.problem.signs) == 2 else hits.mean(axis=0)
+        return hits.mean(axis=1)[None, None]
 
     def floor(self, n: int, log_value: float) -> float:
         return super().floor(n * _EACH, log_value)

@@ -18,14 +18,11 @@ from gaussex.problems.spherical import Spherical
 
 TILTS = 2 * WIDTH  # of a pick
 _CUT_SHARE = 12  # the points that are not looked at add less than the precision over this
-_TABLE_STEP, _TABLE_ERROR = (
-    0.05,
-    1e-4,
-)  # in the log tail, for quantiles; and the bias that this adds
-_TABLE_DEPTH, _MOST_TABLE = (
-    26,
-    4000,
-)  # beyond the least uniform; and the entries that are worth making
+# A table of quantiles: its step in the log tail, and the bias that this adds; how far it reaches
+# beyond the least tail; the entries that are worth making; and the log tail below which it serves.
+_TABLE_STEP, _TABLE_ERROR = 0.05, 1e-4
+_TABLE_DEPTH, _MOST_TABLE, _TABLE_BELOW = 26, 4000, -3
+_ROUNDING: dict[DType, float] = {np.float32: 3e-7, np.float64: 1e-15}  # of a cosine
 _ZOOM_FROM, _ZOOM_TO = 3e-6, 1e-3  # a smaller cap is lost in rounding, so it is magnified to this
 _SAME = 1e-14  # vectors this close differ only by rounding
 
@@ -42,34 +39,29 @@ class Tilter:
         first, second = (float(x[0]) for x in self.law.coordinates(np.array([marginals.level])))
         self.zoom = _ZOOM_TO / max(second, 1e-300) if second < _ZOOM_FROM and not plain else 1.0
         # Rounding in z changes the log of the tail by about this much times as much.
-        slope = 8 + (
-            first**2
-            if self.law.kind == CHI_SQUARED
-            else self.law.dimension * (first / (second * self.zoom)) ** 2
-        )
-        self.dtype: DType = (
-            np.float32 if 3e-7 * slope < precision / 10 and self.zoom == 1 else np.float64
-        )
-        self.bias_bound, self.cut = slope * (3e-7 if self.dtype == np.float32 else 1e-15), -2.0
-        if (
-            self.zoom > 1
-        ):  # the sphere is not quite flat, and for F a far point may exceed by chance
+        if self.law.kind == CHI_SQUARED:
+            slope = 8 + first**2
+        else:
+            slope = 8 + self.law.dimension * (first / (second * self.zoom)) ** 2
+        coarse_will_do = _ROUNDING[np.float32] * slope < precision / 10 and self.zoom == 1
+        self.dtype: DType = np.float32 if coarse_will_do else np.float64
+        self.bias_bound, self.cut = slope * _ROUNDING[self.dtype], -2.0
+        if self.zoom > 1:  # the sphere is not quite flat, and for F a far point may exceed too
             self.bias_bound += 10 * _ZOOM_TO**2 + points * math.exp(marginals.log_marginal)
         elif self.law.kind == T_KIND and marginals.level > 0 and not plain:
             self.cut = self._cut(first, second, precision / _CUT_SHARE / points)
             self.bias_bound += precision / _CUT_SHARE
-        logs = marginals.log_tails[np.isfinite(marginals.log_tails)]
-        low, high, self.table = logs.min() - _TABLE_DEPTH, logs.max(), None
-        if (
-            precision >= 10 * _TABLE_ERROR
-            and high < -3
-            and not plain
-            and high - low < _MOST_TABLE * _TABLE_STEP
-            and self.zoom == 1
-        ):
-            nodes = np.linspace(low, high, math.ceil((high - low) / _TABLE_STEP))
-            self.table = nodes, np.arcsinh(self.law.inverse(nodes))
-            self.bias_bound += _TABLE_ERROR
+        tabled = precision >= 10 * _TABLE_ERROR and not plain and self.zoom == 1
+        self.table = self._quantile_table(marginals.log_tails) if tabled else None
+        self.bias_bound += _TABLE_ERROR * (self.table is not None)
+
+    def _quantile_table(self, log_tails: Array) -> tuple[Array, Array] | None:
+        logs = log_tails[np.isfinite(log_tails)]
+        low, high = logs.min() - _TABLE_DEPTH, logs.max()
+        if high >= _TABLE_BELOW or high - low >= _MOST_TABLE * _TABLE_STEP:
+            return None
+        nodes = np.linspace(low, high, math.ceil((high - low) / _TABLE_STEP))
+        return nodes, np.arcsinh(self.law.inverse(nodes))
 
     def _cut(self, c: float, s: float, chance: float) -> float:
         """The cosine below which a point exceeds with a tilt less often than twice this chance."""
@@ -99,10 +91,8 @@ class Tilter:
         """At each pick, `WIDTH` values beyond its limit, one in each stratum."""
         picks, law = len(where), self.law
         own = replace(block, units=1, length=WIDTH)
-        uniforms = (
-            own.uniforms(Stream.SCALE, -(-picks // WIDTH)).reshape(-1, 1)[:picks]
-            + np.arange(WIDTH) / WIDTH
-        ) % 1
+        shifts = own.uniforms(Stream.SCALE, -(-picks // WIDTH)).reshape(-1, 1)[:picks]
+        uniforms = (shifts + np.arange(WIDTH) / WIDTH) % 1
         log_p = log_tails[:, None] + np.log1p(-uniforms)
         values = (
             law.inverse(log_p) if self.table is None else np.sinh(np.interp(log_p, *self.table))
@@ -155,30 +145,17 @@ class Tilter:
         )
 
     def pick_cost(self, points: float) -> float:
-        law, looked_at = (
-            self.law,
-            costs.CAP_CANDIDATES if self.cut > 0 or self.law.kind == CHI_SQUARED else 1,
-        )
-        each = (
-            law.dimension * (costs.CAP_SCREEN + looked_at * law.axes * costs.CAP_PRODUCT)
-            + looked_at * costs.CAP_COUNT
-        )
-        tilts = WIDTH * (
-            law.axes * law.dimension * (costs.NORMAL + law.axes * costs.CAP_PRODUCT)
-            + (law.draw_cost if self.table is None else costs.CAP_TILT)
-        )
-        return (
-            (points * each + tilts)
-            * (1 if self.dtype == np.float32 else 2)
-            * (1 if self.zoom == 1 else 20)
-        )
+        law = self.law
+        looked_at = costs.CAP_CANDIDATES if self.cut > 0 or self.law.kind == CHI_SQUARED else 1
+        entry = costs.CAP_SCREEN + looked_at * law.axes * costs.CAP_PRODUCT
+        point = law.dimension * entry + looked_at * costs.CAP_COUNT
+        tilt = law.axes * law.dimension * (costs.NORMAL + law.axes * costs.CAP_PRODUCT)
+        tilt += law.draw_cost if self.table is None else costs.CAP_TILT
+        slower = (1 if self.dtype == np.float32 else 2) * (1 if self.zoom == 1 else costs.CAP_ZOOM)
+        return (points * point + WIDTH * tilt) * slower
 
 
 def by_draw(weights: Array, tiles: int) -> Array:
-    """From (..., picks, TILTS) to (..., draws): each draw of a tile is one lane of all
-    its picks."""
-    return (
-        weights.reshape(*weights.shape[:-2], tiles, -1, WIDTH)
-        .mean(axis=-2, dtype=float)
-        .reshape(*weights.shape[:-2], -1)
-    )
+    """From (..., picks, TILTS) to (..., draws). A tile's draw is one lane of all its picks."""
+    lead = weights.shape[:-2]
+    return weights.reshape(*lead, tiles, -1, WIDTH).mean(axis=-2, dtype=float).reshape(*lead, -1)

@@ -108,8 +108,6 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
         answer, value=sign * level, scale=unit * tight, bounds=(low, high), is_log=False
     )
     result.error = min(math.hypot(answer.error * moved, miss / 2) * unit, (most - least) / 2)
-    result.bias, result.bias_bound = (
-        sign * answer.bias * moved * unit,
-        answer.bias_bound * moved * unit,
-    )
+    result.bias = sign * answer.bias * moved * unit
+    result.bias_bound = answer.bias_bound * moved * unit
     return result if np.isfinite(unit) else replace(result, scale=1.0)

@@ -18,8 +18,10 @@ _STEP = 1e-4  # of the level, relatively, for the slope that carries an error ov
 
 
 def level_from_residuals(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answer:
-    """The residuals alone have one dimension fewer. Their critical value's pointwise tail is
-    carried over to the t law of the true df."""
+    """From the residuals alone, which have one dimension fewer.
+
+    Their critical value's pointwise tail is carried over to the t law of the true df.
+    """
     law, gaussian = event.law, event.gaussian
     assert (
         isinstance(law, PointwiseT)

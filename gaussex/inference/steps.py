@@ -163,10 +163,8 @@ def find_steps(event: Event, statistics: Array, strategy: Strategy, run: Run) ->
     answer.dof, (least, most) = answer.dof[places], curve.bounds()
     # Those below the first level lie between its p-value and 1.
     half = np.where(below, answer.span()[0] / 2, 0)
-    answer.value, answer.bias = (
-        np.where(below, np.maximum(half, answer.value), answer.value),
-        answer.bias * ~below,
-    )
+    answer.value = np.where(below, np.maximum(half, answer.value), answer.value)
+    answer.bias = answer.bias * ~below
     answer.bias_bound = np.where(
         below, np.maximum(-answer.value, answer.value - 2 * half), answer.bias_bound
     )

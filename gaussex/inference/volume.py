@@ -45,10 +45,8 @@ def _log_mean_size(event: Event, run: Run) -> tuple[float, float]:
     if not isinstance(event.gaussian, ContinuousGaussian):
         require_workable(event.distinct_marginals())
         return event.log_union(), 0.0
-    profile, side = (
-        FieldProfile(event),
-        run.aside(run.precision / _SIZE_SHARE, key=4).but(max_n=None),
-    )
+    profile = FieldProfile(event)
+    side = run.aside(run.precision / _SIZE_SHARE, key=4).but(max_n=None)
     require_workable(profile.marginals)
     estimation = Estimation(_MeanTail(profile), side)
     mean = estimation.answer(side.until([estimation])[0][0])

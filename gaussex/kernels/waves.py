@@ -96,10 +96,8 @@ class Spectrum(Kernel):
     def _horizon(self) -> float:
         """The terms of `_matrix` are at most a/lag and b/lag²."""
         least = _NO_ECHO * np.trapezoid(self.density, self.frequency_hz)
-        a, b = (
-            self.density[[0, -1]].sum() / (2 * np.pi),
-            np.abs(self._bends).sum() / (2 * np.pi) ** 2,
-        )
+        a = self.density[[0, -1]].sum() / (2 * np.pi)
+        b = np.abs(self._bends).sum() / (2 * np.pi) ** 2
         return float(a / least + math.sqrt(b / least))
 
     def _check_dimension(self, dimension: int) -> None:

@@ -55,10 +55,8 @@ def _layout(data: Foreign, shape: tuple[int, ...], mask: Foreign) -> tuple[Sites
     labels = labels_of(data, 1) if len(shape) == 1 else None
     if mask is None and len(shape) == 1:
         return Sites.of_vector(shape[0], labels), _Shaper(None, labels, template)
-    axes, spacing = (
-        axes_of(template) or ((None, labels),) * (labels is not None) or None,
-        np.ones(len(shape)),
-    )
+    axes = axes_of(template) or ((None, labels),) * (labels is not None) or None
+    spacing = np.ones(len(shape))
     used = np.ones(shape, bool) if mask is None else as_mask(mask)
     if mask is not None and sorted(used.shape) == sorted(shape):
         used = used.ravel()[cells_of(mask, axes, spacing, "mask")]
@@ -86,34 +84,26 @@ def _require_finite(part: Array, first: int, sites: Sites, rows: Foreign) -> Non
 def _coordinates(
     values: Array, sites: Sites, rows: Foreign, design: Design
 ) -> tuple[Array, Array, Array]:
-    """Each point's data without the nuisance (M, m), in units of its largest; those; its
-    effects."""
+    """Each point's data without the nuisance (M, m), the units of those, and its effects."""
     from scipy.linalg import lapack
 
     (n, rank), axes, size = design.fitted.shape, design.tested.shape[1], len(sites.points)
     reflectors, scalars = lapack.dgeqrf(design.fitted)[:2]  # which give the residuals a basis
     vectors, units = np.empty((size, axes + n - rank)), np.empty(size)
     effects = np.empty((len(design.estimator), size))
-    columns, step = (
-        np.arange(size) if sites.mask is None else np.flatnonzero(sites.mask),
-        max(_AT_ONCE // n, 1),
-    )
+    columns = np.arange(size) if sites.mask is None else np.flatnonzero(sites.mask)
+    step = max(_AT_ONCE // n, 1)
     for first in range(0, size, step):
         used = slice(first, first + step)
-        part = as_real(
-            np.ma.filled(values[:, columns[used]].astype(float), np.nan),
-            "data",
-            finite=False,
-            nan=True,
-        )
+        filled = np.ma.filled(values[:, columns[used]].astype(float), np.nan)
+        part = as_real(filled, "data", finite=False, nan=True)
         _require_finite(part, first, sites, rows)
         units[used] = np.abs(part).max(axis=0)
         part *= reciprocal(units[used])
         effects[:, used] = design.estimator @ part * units[used]
         vectors[used, :axes] = part.T @ design.tested
-        vectors[used, axes:] = lapack.dormqr(
-            "R", "N", reflectors, scalars, part.T, 64 * part.shape[1]
-        )[0][:, rank:]
+        turned = lapack.dormqr("R", "N", reflectors, scalars, part.T, 64 * part.shape[1])[0]
+        vectors[used, axes:] = turned[:, rank:]
     return vectors, units, effects
 
 

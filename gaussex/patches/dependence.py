@@ -25,10 +25,7 @@ _ANGLES = np.pi / 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 1025))  # arcsin
 _ALL_LAGS, _PER_DOUBLING = (512, 24, 10), (128, 10, 5)
 _MOST_LAGS = 2**20  # that are searched one by one, for a kernel that could have an echo
 _NO_CORRELATION = 1e-22  # times the points of any domain, this is still nothing
-_STRONG, _BINS = (
-    0.05,
-    32,
-)  # weaker correlations are pooled, in so many bins for a doubling of distance
+_STRONG, _BINS = 0.05, 32  # weaker correlations are pooled, in so many bins as distance doubles
 
 
 class Lags(NamedTuple):

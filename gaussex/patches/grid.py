@@ -63,10 +63,8 @@ class _Factored(PatchSource):
     def __init__(self, source: Source, footprint: Footprint) -> None:
         self.source, self.name, self.inside = source, source.name, footprint.inside.ravel()
         self.group, self.tilts = (1,) * (footprint.starts.shape[1] - 1) + (WIDTH,), 2 * WIDTH
-        self.cost, self.footprint = (
-            WIDTH * source.cost,
-            WIDTH * (source.footprint + len(self.inside)),
-        )
+        self.cost = WIDTH * source.cost
+        self.footprint = WIDTH * (source.footprint + len(self.inside))
 
     def offsets(self, groups: Array) -> Array:
         return np.arange(len(groups))

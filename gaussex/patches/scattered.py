@@ -144,11 +144,9 @@ class _Balls:
         self, geometry: PointGeometry, radius: float, chances: Array, thetas: Array
     ) -> None:
         self.kernel, self.points, self.tree = geometry.kernel, geometry.points, geometry.tree
-        self.variance, self.radius, self.size = (
-            geometry.variance,
-            radius,
-            geometry.patch_size(radius),
-        )
+        self.variance = geometry.variance
+        self.radius = radius
+        self.size = geometry.patch_size(radius)
         self.chances, self.order = chances / chances.sum(), np.argsort(thetas, kind="stable")
         self.cumulative = np.cumsum(self.chances[self.order])
 
@@ -230,10 +228,8 @@ class PointPatches(PatchEstimator):
         weights, zeros = np.empty((2, 1, block.n)), np.zeros(self.tilts, int)
         places = np.zeros((self.tilts, 2), int)
         for tile, centre in enumerate(self.source.pick(block.choices())):
-            patch, logs = (
-                self.source.patch(block, tile, centre, self.dtype),
-                self.log_tails[:, centre],
-            )
+            patch = self.source.patch(block, tile, centre, self.dtype)
+            logs = self.log_tails[:, centre]
             total, out = np.logaddexp.reduce(logs), np.zeros((2, 1, _DRAWS))
             if total > self.scales.log_least - _HOPELESS:
                 sides = (spots[tile] > math.exp(logs[0] - total)).astype(int) * (len(logs) - 1)

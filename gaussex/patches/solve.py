@@ -157,10 +157,10 @@ def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
                 np.array([min(log_tail, special.log_ndtr(-_LOWEST_LEVEL) - 1e-6)])
             )[0]
         )
-        job.event, job.raised = (
-            job.event.lowered((marginals.level - level) * marginals.sd[marginals.likeliest[1]]),
-            True,
+        job.event = job.event.lowered(
+            (marginals.level - level) * marginals.sd[marginals.likeliest[1]]
         )
+        job.raised = True
     else:
         return None
     share = min(view.geometry.patch_size(target.outer) / view.geometry.size, _NEARLY_ALL)

@@ -57,11 +57,9 @@ class CapPatches(PatchEstimator):
         )
 
     def _data(self, block: Block) -> tuple[Array, Array]:
-        key, sets, copies = (
-            (id(self.source), self.dtype),
-            block.n // WIDTH,
-            self.tilter.law.dimension,
-        )
+        key = (id(self.source), self.dtype)
+        sets = block.n // WIDTH
+        copies = self.tilter.law.dimension
         if key not in block.shared:
             pairs = self.source.fields_of(block, self.dtype, sets * (-(-copies // 2)), Stream.DRAW)
             fields = np.moveaxis(pairs.reshape(len(pairs), -1, 2), 2, 1).reshape(

@@ -32,18 +32,14 @@ class LimitTable:
         even: bool,
     ) -> None:
         """If even, all cells have the same limits, and one row holds them in the cache."""
-        margin, self.shape = (
-            np.r_[reach[:-1], reach[-1] + WIDTH + CENTRE_LANE].astype(int),
-            limits.shape[1:],
-        )
+        margin = np.r_[reach[:-1], reach[-1] + WIDTH + CENTRE_LANE].astype(int)
+        self.shape = limits.shape[1:]
         pads, leading = list(zip(margin, margin)), len(margin) - 1
         walls = np.zeros((*self.shape[:-1], 1) if even else (1,) * len(margin), limits.dtype)
         if even:
             walls = np.pad(walls, [*pads[:-1], (0, 0)], constant_values=np.inf)
-            limits, pads = (
-                limits[(slice(None), *[slice(1)] * leading)],
-                [(0, 0)] * leading + pads[-1:],
-            )
+            limits = limits[(slice(None), *[slice(1)] * leading)]
+            pads = [(0, 0)] * leading + pads[-1:]
         padded = np.pad(limits, [(0, 0), *pads], constant_values=np.inf)
         self.limits = Limits(padded.reshape(len(limits), -1), walls.ravel())
         # (d, 2): the steps of each axis among the limits, and among the walls.

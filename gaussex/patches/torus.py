@@ -25,11 +25,7 @@ from gaussex.sources.fft import Correlation, fft_module, flattened, tabulate
 
 # Sides of the tori that are tried, in radii of the patch.
 _STRETCHES = 2.2, 2.6, 3, 3.6, 4.4, 5.5, 7, 9, 12, 16, 22, 30, 45, 70, 110, 200
-_TRIAL_RADIUS = (
-    64,
-    12,
-    4,
-)  # cells, in 1 to 3 dimensions, of the coarse grid on which each is tried
+_TRIAL_RADIUS = 64, 12, 4  # cells, in 1 to 3 dimensions, of the coarse grid that tries each
 _TALLEST_GROUP = (1, 16, 4)  # rows on each leading axis: taller groups are passed over less often
 _FEWEST_CENTRES = 64  # on a torus, so that Python's time for a tile is small beside its tilts
 

@@ -84,9 +84,7 @@ class Event:
     gaussian: FiniteGaussian | ContinuousGaussian
     law: Law
     signs: tuple[float, ...]
-    level: (
-        Level | tuple[Level, Level]
-    )  # two sides may have one each: the upper, and minus the lower
+    level: Level | tuple[Level, Level]  # or one for each side: the upper, and minus the lower
     # What the draws of one call have shown that does not depend on the level.
     memo: dict[object, Array] = field(default_factory=dict, compare=False)
 

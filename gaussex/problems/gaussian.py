@@ -95,10 +95,8 @@ def source_on(kernel: Covariance, sites: Sites, most_dense: float, most_cells: f
     rough = kernel.smoothness is not None and kernel.smoothness < 2
     cov = LazyMatrix(between, sd, rough, kernel.opaque)
     if kernel.stationary and sites.mask is not None and sd[0] > 0:
-        cov.mask, cov.lags = (
-            sites.mask,
-            lambda lags: kernel.at_lags(lags * sites.spacing) / sd[0] ** 2,
-        )
+        cov.mask = sites.mask
+        cov.lags = lambda lags: kernel.at_lags(lags * sites.spacing) / sd[0] ** 2
     return choose_source(cov, most_dense, most_cells)
 
 

@@ -61,10 +61,8 @@ class _Ratio(Spherical):
 
     def spike_order(self, dimension: int, smoothness: float) -> float:
         # The statistic spikes where all the copies in its denominator come near zero.
-        rate, (name, argument) = (
-            min(smoothness, 1),
-            ("TField", "df") if self.symmetric else ("FField", "dfd"),
-        )
+        rate = min(smoothness, 1)
+        name, argument = ("TField", "df") if self.symmetric else ("FField", "dfd")
         if self.df * rate <= dimension:
             raise ValueError(
                 f"{argument}={self.df} is too few for a {name} on this continuous domain: its "
@@ -87,8 +85,7 @@ class _Ratio(Spherical):
         return self._statistic(leading, others, squares)
 
     def _of_rotation(self, block: Block, own: Array | None, values: Array) -> Array:
-        """With the axes at random, or at the angle to the own vectors (n, m) that gives
-        the values."""
+        """With random axes, or axes at the angle to the own vectors that gives the values."""
         assert self.data is not None
         normals = block.generator(Stream.DRAW).standard_normal((block.n, self.dimension, self.axes))
         frames, triangle = np.linalg.qr(

@@ -134,10 +134,8 @@ def adjusted_pvalues(
     >>> gx.adjusted_pvalues(np.eye(3), [0.5, -3, 2], alternative="two-sided", rng=0).value.round(3)
     array([0.944, 0.008, 0.13 ])
     """
-    step_down, fit = (
-        as_flag(step_down, "step_down"),
-        inside(model).fit if isinstance(model, Model) else None,
-    )
+    step_down = as_flag(step_down, "step_down")
+    fit = inside(model).fit if isinstance(model, Model) else None
     if statistics is None:
         if fit is None:
             raise TypeError("statistics is needed: only a LinearModel has its own")

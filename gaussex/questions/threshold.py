@@ -122,11 +122,9 @@ def simultaneous_band(
         if fit is None:
             answer = find_level(standard, alpha, strategy, run)
         else:
-            answer, mean, sd = (
-                level_from_residuals(standard, alpha, strategy, run),
-                fit.effect,
-                fit.standard_error,
-            )
+            answer = level_from_residuals(standard, alpha, strategy, run)
+            mean = fit.effect
+            sd = fit.standard_error
         estimate = as_estimate(answer, run, strategy)
     shaped = functools.partial(labelled, labels=sites.labels) if fit is None else fit.shaped
     lower = mean - estimate.value * sd - (math.inf if alternative == "less" else 0)

@@ -49,12 +49,10 @@ class Answer:
         """The largest relative error that the margin and the bounds allow."""
         width = self.margin(confidence)
         least, most = self.bounds
-        if (
-            np.ndim(least) and self.is_log
-        ):  # an impossible event has the bounds (-inf, -inf), and no error
-            return float(
-                np.minimum(width, most - np.where(most == -np.inf, 0, least)).max(initial=0)
-            )
+        if np.ndim(least) and self.is_log:
+            # An impossible event has the bounds (-inf, -inf), and no error.
+            span = most - np.where(most == -np.inf, 0, least)
+            return float(np.minimum(width, span).max(initial=0))
         width = np.minimum(width, most - least if np.any(most > least) else 0) / self.scale
         return float(width.max())
 

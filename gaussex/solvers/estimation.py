@@ -94,10 +94,8 @@ class Estimation:
             answer.error = error(influence[..., -1]) + (extrapolation is not None) * scale
         else:
             main, change = extrapolation.main, extrapolation.change
-            answer.value, answer.error = (
-                values @ main,
-                error(influence @ self._random_part(extrapolation)),
-            )
+            answer.value = values @ main
+            answer.error = error(influence @ self._random_part(extrapolation))
             noise = error(influence @ change)
             answer.bias = denoised(values @ change, noise)
             correction = answer.value - values[..., -1]

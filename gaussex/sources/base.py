@@ -98,10 +98,8 @@ class Source(ABC):
 
     def draw(self, block: Block, dtype: DType, quasi: bool = False, copy: int = 0) -> Array:
         """Draws as a new array (n, M)."""
-        tiles, rows = (
-            self.tiles(block, dtype, quasi, copy),
-            aligned_empty((block.n, self.size), dtype),
-        )
+        tiles = self.tiles(block, dtype, quasi, copy)
+        rows = aligned_empty((block.n, self.size), dtype)
         to_rows(tiles, rows)
         return rows
 

@@ -15,8 +15,7 @@ _TABULATED = 1000  # up to this many points the cosines are kept, and guide the 
 
 
 class Directions(Source):
-    """R holds the cosines between the points' vectors (M, m). A point with no variance
-    has zeros."""
+    """R holds the cosines between the points' vectors (M, m). A constant point has zeros."""
 
     name = "data"
 

@@ -240,10 +240,8 @@ def test_an_unreachable_tolerance_warns_and_still_covers():
 
 @pytest.mark.parametrize(("name", "level"), [("COSINE", 3), ("COSINE", 10), ("PAPER2", 4)])
 def test_holder_meets_the_truth_within_its_error_and_bias(name, level):
-    case, p = (
-        cases.known(name, level),
-        gx.exceedance(cases.model(name), level, method="holder", n=1500, rng=0),
-    )
+    case = cases.known(name, level)
+    p = gx.exceedance(cases.model(name), level, method="holder", n=1500, rng=0)
     assert_log_holds(p, case.log_w, case.error)
     assert p.value == pytest.approx(np.exp(case.log_w), rel=0.15 + 5 * p.relative_error, abs=0)
 

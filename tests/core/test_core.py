@@ -199,10 +199,8 @@ def test_line_weights_against_the_formula(signs, screened):
     draws = rng.multivariate_normal(np.zeros(size), matrix, 16)
     limits, reach = rng.uniform(2, 3, (len(signs), size)), 1.2
     terms = np.stack([limits, signs[:, None] / reach + 0 * limits, 1 - limits / reach], axis=1)
-    picks, words = (
-        rng.integers(limits.size, size=(1, 6)),
-        rng.integers(2**32, size=16, dtype=np.uint32),
-    )
+    picks = rng.integers(limits.size, size=(1, 6))
+    words = rng.integers(2**32, size=16, dtype=np.uint32)
     weights, tilts = np.zeros((1, 2, 16)), np.empty((1, 6, 2, 2, 32))
     line_weights(
         draws.T[None].copy(), picks, np.ones((1, 6)), matrix, picks % size, None, screened, terms,

@@ -48,11 +48,9 @@ def test_independent_points_give_holm_sidak(size):
 def test_random_factor_models(seed):
     rng = np.random.default_rng(seed)
     size, standardize = rng.integers(5, 40), bool(seed % 2)
-    loadings, sd, mean = (
-        rng.uniform(-0.5, 0.99, size),
-        np.exp(rng.normal(0, 0.3, size)),
-        rng.normal(0, 0.3, size),
-    )
+    loadings = rng.uniform(-0.5, 0.99, size)
+    sd = np.exp(rng.normal(0, 0.3, size))
+    mean = rng.normal(0, 0.3, size)
     x = mean + sd * rng.normal(2, 2, size)
     model = OneFactor(loadings, sd, mean).model()
     p = gx.adjusted_pvalues(

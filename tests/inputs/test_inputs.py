@@ -53,12 +53,10 @@ def image(shape=(4, 4), seed=0):
 @pytest.mark.parametrize("turn", [lambda a: a.T, lambda a: a[::-1], lambda a: a.T[::-1, ::-1]])
 @pytest.mark.parametrize("labelled_mask", [True, False])
 def test_xarray_on_a_grid_is_aligned(shape, turn, labelled_mask):
-    mean, sd, level, mask = (
-        image(shape),
-        1 + image(shape, 1),
-        4 + image(shape, 2),
-        image(shape, 3) > 0.2,
-    )
+    mean = image(shape)
+    sd = 1 + image(shape, 1)
+    level = 4 + image(shape, 2)
+    mask = image(shape, 3) > 0.2
     grid = gx.Grid(mask=mask if labelled_mask else mask.values)
     plain = gx.GaussianField(KERNEL, grid, mean.values, sd.values)
     turned = gx.GaussianField(KERNEL, grid, mean, turn(sd))
@@ -184,10 +182,8 @@ def test_fractional_df_are_rounded_down():
 def test_two_dimensions_have_a_formula():
     rng = np.random.default_rng(0)
     for r in (-1, -0.7, 0, 0.3, 0.999, 1):
-        cov, x = (
-            np.array([[1, r], [r, 1]]),
-            np.r_[2 * rng.standard_normal((50, 2)), np.eye(2), [[0, 0]]],
-        )
+        cov = np.array([[1, r], [r, 1]])
+        x = np.r_[2 * rng.standard_normal((50, 2)), np.eye(2), [[0, 0]]]
         for lower in (None, x - rng.exponential(2, x.shape)):
             ours = gx.multivariate_normal_ccdf(x, None, cov, True, lower_limit=lower)
             theirs = stats.multivariate_normal.cdf(x, None, cov, True, lower_limit=lower)

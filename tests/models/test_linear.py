@@ -38,10 +38,8 @@ def test_statistics_are_scipys_in_any_unit(seed, power):
 
 
 def test_a_rank_deficient_design_and_a_redundant_contrast():
-    design, contrast = (
-        np.column_stack([np.ones(12), GROUPS]),
-        [[0, 1, -1, 0], [0, 0, 1, -1], [0, 1, 0, -1]],
-    )
+    design = np.column_stack([np.ones(12), GROUPS])
+    contrast = [[0, 1, -1, 0], [0, 0, 1, -1], [0, 1, 0, -1]]
     fit = gx.LinearModel(curves(), design, contrast)
     np.testing.assert_allclose(
         fit.statistics, gx.LinearModel(curves(), GROUPS, DIFFERENCES).statistics

@@ -18,10 +18,8 @@ def mean_overshoot(w, level):
 @pytest.mark.parametrize("method", ["auto", "finite", "crude"])
 @pytest.mark.parametrize("alternative", ["greater", "less", "two-sided"])
 def test_overshoot_and_volume(method, alternative):
-    sign, options = (
-        -1 if alternative == "less" else 1,
-        {"alternative": alternative, "method": method, "rtol": 0.02, "rng": 0},
-    )
+    sign = -1 if alternative == "less" else 1
+    options = {"alternative": alternative, "method": method, "rtol": 0.02, "rng": 0}
 
     def w(b):
         return np.exp(MIXED.log_w(sign * b, alternative))
@@ -37,10 +35,8 @@ def test_overshoot_and_volume(method, alternative):
 @pytest.mark.parametrize("method", ["auto", "finite"])
 @pytest.mark.parametrize("df", [np.inf, 4])
 def test_a_users_functional(method, df):
-    model, options = (
-        gx.MultivariateT(FEW.model(), df),
-        {"alternative": "two-sided", "method": method, "rng": 0},
-    )
+    model = gx.MultivariateT(FEW.model(), df)
+    options = {"alternative": "two-sided", "method": method, "rng": 0}
     shares = gx.expectation(model, 5, lambda values, points: values > 5, rtol=0.03, **options)
     w = np.exp(FEW.log_w(5, "two-sided") if df == np.inf else FEW.log_w_student(5, df, "two-sided"))
     assert_holds(shares, stats.t.sf(5 / FEW.sd, df) / w)

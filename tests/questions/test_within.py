@@ -140,10 +140,8 @@ def test_certain_and_empty_events():
     constant = gx.GaussianVector(np.diag([1, 0]), [0, 2])
     assert gx.probability_within(half(3)).value == 1
     assert gx.probability_within(constant, [0, 1], [INF, 3]).value == pytest.approx(0.5)
-    opposite, cycle = (
-        np.array([[1.0, -1], [-1, 1]]),
-        gx.GaussianVector.from_factor(np.eye(3) - np.eye(3)[[1, 2, 0]]),
-    )
+    opposite = np.array([[1.0, -1], [-1, 1]])
+    cycle = gx.GaussianVector.from_factor(np.eye(3) - np.eye(3)[[1, 2, 0]])
     for case in [
         (constant, 3, 4),
         (half(2), 1, 1),
@@ -351,9 +349,7 @@ def test_the_truncated_normal(low, high):
 
 
 def test_it_is_the_complement_of_exceedance():
-    p, w = (
-        gx.probability_within(half(30), upper=0.5, rng=0),
-        gx.exceedance(half(30), 0.5, rtol=1e-3, rng=1),
-    )
+    p = gx.probability_within(half(30), upper=0.5, rng=0)
+    w = gx.exceedance(half(30), 0.5, rtol=1e-3, rng=1)
     assert abs(p.value + w.value - 1) < 5 * np.hypot(p.standard_error, w.standard_error)
     assert_agree(p, gx.probability_within(half(30), lower=-0.5, rng=2))
