@@ -1,6 +1,5 @@
 """Pictures of results, on matplotlib axes. They need the extra ``gaussex[plot]``."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 

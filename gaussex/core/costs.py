@@ -36,6 +36,7 @@ LINE_LOOKUP = 0.1  # finding one point of a window
 # Sequential conditioning: one bound, one entry of its row, one variable, and one draw.
 CHAIN_STEP, CHAIN_ENTRY, CHAIN_VARIABLE, CHAIN_DRAW = 4.0, 0.08, 3, 10
 TILTED_STEP, RESAMPLE = 7.0, 12.0  # for a box: one variable, and one path's resampling
+RESAMPLED_STATE = 2.0  # moving one of its earlier variables
 CHAIN_FLOAT64 = 3  # times slower, as the normal tail needs twice the terms in half the lanes
 
 # Patches: a tilt, a group's screening, a row's pass, and a class of a lattice.

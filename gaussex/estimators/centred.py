@@ -16,7 +16,10 @@ from gaussex.problems.truncated import truncated
 _DISTANT = 4.0  # sds: a step whose mean at the saddle lies further out is drawn in logs
 _EVEN = 0.03  # width times distance, below which a step is drawn evenly
 _SPARSE_FROM, _SPARSE_SHARE = 32, 0.15  # variables, and the most of a row that is not zero
-_NO_ENTRY = 1e-9  # of a row, times the reach of its column. What is dropped counts as bias.
+# An entry times the reach of its column is dropped below the first of these whose sum is a small
+# enough share of the precision. That sum counts as bias.
+_NO_ENTRY, _DROPPED_SHARE = (1e-5, 1e-7, 1e-9, 1e-13), 0.05
+_FINEST = 1e-5  # a precision beyond which the rounding of an inverse would keep it from being used
 _REACH = 5.0  # sds that a variable strays from the saddle
 _CENTRING = 4  # roundings in measuring a step from the saddle
 
@@ -69,7 +72,8 @@ class Centred:
         """
         chain, pushes = self.chain, np.abs(self.saddle.multipliers)
         cancelling = (self.kinds != NARROW) * np.maximum((2 + np.abs(self.means)) / self.widths, 1)
-        steps = _CENTRING * self.saddle.tilted + self.means**2 + cancelling
+        centring = _CENTRING * np.minimum(np.abs(self.log_masses) + np.abs(self.means), 1)
+        steps = centring + self.means**2 + cancelling
         rows = np.linalg.norm(chain.rows, axis=1) @ pushes + pushes[chain.others].sum()
         return float(steps.sum() + rows)
 
@@ -92,7 +96,7 @@ class Coefficients(NamedTuple):
     dropped: float = 0.0  # the most by which the entries left out change a log weight
 
 
-def coefficients(chain: Chain, saddle: Saddle) -> Coefficients:
+def coefficients(chain: Chain, saddle: Saddle, precision: float) -> Coefficients:
     """Sparse if they can be. A Markov chain or field has a dense factor with a sparse inverse."""
     rows, size = chain.rows, chain.rows.shape[1]
     if size < _SPARSE_FROM or len(rows) > size:
@@ -100,18 +104,21 @@ def coefficients(chain: Chain, saddle: Saddle) -> Coefficients:
 
     def thinned(rows: Array, reach: Array | float, cumulative: bool) -> Coefficients | None:
         sizes = np.abs(rows) * reach
-        kept = sizes > _NO_ENTRY
-        if kept.mean() > _SPARSE_SHARE / 2:
-            return None
-        dropped = (sizes * ~kept).sum(axis=1) @ (1 + np.abs(saddle.terms.mean))
-        return Coefficients(rows * kept, True, cumulative, float(dropped))
+        for least in _NO_ENTRY:
+            kept = sizes > least
+            if kept.mean() > _SPARSE_SHARE / 2:
+                break
+            dropped = sizes.sum(axis=1, where=~kept) @ (1 + np.abs(saddle.terms.mean))
+            if dropped <= _DROPPED_SHARE * max(precision, _FINEST):
+                return Coefficients(rows * kept, True, cumulative, float(dropped))
+        return None
 
-    if banded := thinned(rows, _REACH, False):
-        return banded
+    forms = [thinned(rows, _REACH, False)]
     # The last row of the inverse is the cheap test of whether the whole is worth making.
     factor = chain.whole_rows().T
     last = lapack.dtrtrs(factor, np.eye(1, size, size - 1)[0], unitdiag=1)[0]
-    if (np.abs(last) > _NO_ENTRY).mean() > _SPARSE_SHARE:
-        return Coefficients(rows)
-    inverse = np.eye(size) - lapack.dtrtri(factor, unitdiag=1)[0].T
-    return thinned(inverse, _REACH / np.abs(chain.units), True) or Coefficients(rows)
+    if (np.abs(last) > _NO_ENTRY[0]).mean() <= _SPARSE_SHARE:
+        inverse = np.eye(size) - lapack.dtrtri(factor, unitdiag=1)[0].T
+        forms.append(thinned(inverse, _REACH / np.abs(chain.units), True))
+    found = filter(None, forms)
+    return min(found, key=lambda form: np.count_nonzero(form.rows), default=Coefficients(rows))

@@ -72,8 +72,8 @@ class Rotations(ProblemEstimator):
             for start in starts
         ]
         hits = np.concatenate([self._extremes(tile) for tile in tiles], axis=1) > self.edge
-        hits = hits.any(axis=0) if len(self.problem.signs) == 2 else hits.mean(axis=0)
-        return hits.mean(axis=1)[None, None]
+        shares = hits.any(axis=0) if len(self.problem.signs) == 2 else hits.mean(axis=0)
+        return np.mean(shares, axis=1)[None, None]
 
     def floor(self, n: int, log_value: float) -> float:
         return super().floor(n * _EACH, log_value)

@@ -40,11 +40,12 @@ class Within(Estimator):
     each = 1  # paths in a draw. A population has WIDTH draws.
     peak = 1.0  # the most by which its points multiply a weight
     every = 0  # steps between two resamplings, if there are any
+    last_use: Array  # with them, the last step that reads each state
 
     def __init__(self, box: Bounded, chain: Chain, saddle: Saddle, precision: float) -> None:
         self.box, self.chain, self.saddle = box, chain, saddle
         centred, self.size = Centred(chain, saddle, box.df), chain.rows.shape[1]
-        rows, self.sparse, cumulative, dropped = coefficients(chain, saddle)
+        rows, self.sparse, cumulative, dropped = coefficients(chain, saddle, precision)
         self.log_scale = centred.log_scale + self._log_scale_weight()
         most = 0.0 if centred.scaled else float(truncated(box.low, box.high).log_mass.min())
         self.log_bounds = -math.inf, most
@@ -93,8 +94,11 @@ class Within(Estimator):
         other.every, other.panel, other.each = every, every, each
         starts, columns, entries = other.entries()
         other.steps = self.steps._replace(starts=starts, columns=columns, entries=entries)
-        moves = costs.RESAMPLE + (0 if self.sparse else costs.LAYOUT * self.size)
-        other.cost = each * (self.cost + moves * self.size / every)
+        other.last_use = np.full(self.size, -1 if self.sparse else self.size)
+        np.maximum.at(other.last_use, columns, np.repeat(self.chain.steps, np.diff(starts)))
+        moved = np.maximum(other.last_use - np.arange(self.size), 0).sum()
+        moves = costs.RESAMPLE * self.size + costs.RESAMPLED_STATE * float(moved)
+        other.cost = each * (self.cost + moves / every)
         other.footprint = each * self.footprint
         return other
 
@@ -142,8 +146,7 @@ class Within(Estimator):
         """The states that a resampling must move: those that later rows will read."""
         if whole or not self.sparse:
             return slice(begin)
-        columns = np.unique(self.steps.columns[self.steps.starts[begin] :])
-        return columns[columns < begin]
+        return np.flatnonzero(self.last_use[:begin] >= begin)
 
     def _product(self, states: Array, first: int, begin: int, stop: int) -> Array:
         """What the states from first to begin add to the rows of the steps from begin to stop."""
@@ -169,11 +172,11 @@ class Within(Estimator):
         scales, log_weights = (part.astype(dtype) for part in self._scales(block))
         stream = Stream.ALONE if self.box.df == math.inf else Stream.TILT
         states, nothing = aligned_empty((self.size, n), dtype), np.empty((0, 0), dtype)
-        old = nothing
+        old, generator = nothing, block.generator(DIMENSIONS)
         for begin in range(0, self.size, self.panel):
             stop, known = min(begin + self.panel, self.size), nothing
             if begin and self.every:
-                uniforms = block.generator(begin + DIMENSIONS).random(n // (WIDTH * self.each))
+                uniforms = generator.random(n // (WIDTH * self.each))
                 ancestors, needed = np.empty(n, np.intp), self._needed(begin, whole)
                 resample(log_weights, uniforms, ancestors)
                 states[needed], scales = states[needed].take(ancestors, axis=1), scales[ancestors]

@@ -76,7 +76,7 @@ def checked_design(
     if size <= len(sizes):
         raise ValueError(
             f"data has too few rows: {size}, for a design of rank {len(sizes)}. The variance "
-            f"needs at least one more."
+            "needs at least one more."
         )
     scaled = np.atleast_2d(weights) * np.where(scale > 0, scale, scale.max() or 1)
     outside = np.linalg.norm(scaled - scaled @ right.T @ right, axis=1)

@@ -77,7 +77,7 @@ def _require_finite(part: Array, first: int, sites: Sites, rows: Foreign) -> Non
     raise ValueError(
         f"data contains {'NaN' if np.isnan(part[row, column]) else 'an infinite value'} in row "
         f"{row if rows is None else rows[row]}, {place}. Drop that row, or leave the point out "
-        f"by a mask."
+        "by a mask."
     )
 
 
@@ -167,7 +167,7 @@ class LinearModel(Model):
             values = as_real(data, "data", finite=False, nan=True)
         if values.ndim < 2 or values.size == 0:
             raise ValueError(
-                f"data must have shape (n, M) or (n, *shape), with no empty axis; got "
+                "data must have shape (n, M) or (n, *shape), with no empty axis; got "
                 f"{values.shape}"
             )
         n, rows = len(values), labels_of(data)

@@ -24,9 +24,7 @@ from gaussex.problems.marginals import Marginals
 from gaussex.sources.choice import axis_steps
 from gaussex.sources.dense import require_dense
 
-_NEIGHBOURS = (
-    16  # whose correlations guess the size of each point's cluster, and so guide the picks
-)
+_NEIGHBOURS = 16  # whose correlations guess the size of a point's cluster, to guide the picks
 _AT_ONCE = 2**16  # points whose neighbours are looked up together
 _VIEWS, _NEAR, _FAR = 48, 1024, 1024  # points from which dependence is seen, and the others seen
 _MOST_POINTS = 3000  # of a typical patch, whose factor then takes a third of a second

@@ -66,8 +66,8 @@ class _Ratio(Spherical):
         if self.df * rate <= dimension:
             raise ValueError(
                 f"{argument}={self.df} is too few for a {name} on this continuous domain: its "
-                f"denominator "
-                f"can vanish unless {argument} exceeds {dimension / rate:g}. Use a Grid or Points."
+                f"denominator can vanish unless {argument} exceeds {dimension / rate:g}. "
+                "Use a Grid or Points."
             )
         return self.df * rate - dimension + 0.5  # the half is fitted to exact cases with 2 df
 

@@ -177,5 +177,5 @@ class BoxEstimation(Estimation):
 
 def require_within_reach(box: Bounded) -> None:
     furthest = max(box.low.max(), -box.high.min()) * _first_scale(box)
-    if -(furthest**2) / 2 < TOO_FAR:
+    if furthest > math.sqrt(-2 * TOO_FAR):
         raise ValueError(f"lower or upper is {furthest:.3g} sd out: too far for floating point")
