@@ -85,7 +85,7 @@ class Audit:
         dip = (z[..., :1] * (1 - within) + z[..., -1:] * within - z).max(axis=-1)
         departure = self._departure(bridges, halves, within)
         if self.nu > 1:
-            mass, excursions = self._crossings(z, strides, recurs)
+            mass, excursions = self._crossings(z, strides, whole, recurs)
             lift = _WIGGLE * bridges.max(axis=(1, 2)) + _ERRATIC * dip.max(axis=(0, 2))
         else:
             lift = self._rough_lift(z, dip, whole, halves[-1], recurs)
@@ -134,7 +134,9 @@ class Audit:
         powers = (self.nu,) if self.nu > 1 else (self.nu, 2 * self.nu)
         return _SHAPE * below + np.abs(cancelling(powers, len(halves)) @ halves)
 
-    def _crossings(self, z: Array, strides: Array, recurs: bool) -> tuple[Array, Array]:
+    def _crossings(
+        self, z: Array, strides: Array, chords: Array, recurs: bool
+    ) -> tuple[Array, Array]:
         """The error of extrapolating each cell's crossings, and half their true number.
 
         They are those of an infinitely smooth field that moves as fast as this one does.
@@ -151,7 +153,10 @@ class Audit:
         coarser = count(nodes[..., ::2], lengths[:, ::2] + lengths[:, 1::2])
         error = np.abs(finest + (finest - coarser) / 3 - true)
         # Where the field comes back to an earlier value, nodes interleave, and no power law holds.
-        return np.maximum(error, recurs * _ERRATIC * np.abs(true - finest)), true
+        # All that the finest lattice loses is then in doubt, with the corners that it cuts.
+        if recurs:
+            error = np.maximum(error, _ERRATIC * np.abs(true - count(nodes, chords)))
+        return error, true
 
     def _rough_lift(self, z: Array, dip: Array, whole: Array, half: Array, recurs: bool) -> Array:
         """The part of a rough field's maximum between nodes that extrapolation would get wrong."""

@@ -76,6 +76,16 @@ def test_no_interval_lies_below_the_likeliest_point():
     assert p.confidence_interval(0.9999)[0] >= special.ndtr(-4) * (1 - 1e-6)
 
 
+def test_a_faint_wave_whose_period_the_nodes_divide():
+    share = 7e-5
+    field = gx.GaussianField(lambda s, t: 1 - share + share * np.cos(10.05 * (s - t.T)), UNIT)
+    # The wave goes all the way round, so its maximum is its amplitude, which is Rayleigh.
+    truth = stats.rayleigh.expect(
+        lambda m: stats.norm.sf((7 - share**0.5 * m) / (1 - share) ** 0.5), ub=12, epsabs=0
+    )
+    assert_holds(gx.exceedance(field, 7, rng=0), truth)
+
+
 def test_a_narrow_event():
     # The wave changes sign with chance 1/π, or else starts or ends within ±0.01.
     field = gx.ChiSquaredField(gx.GaussianField(k.Cosine(), UNIT), 1)
