@@ -14,9 +14,8 @@ def log_between(low, high):
     turned = low > -high
     low, high = np.where(turned, -high, low), np.where(turned, -low, high)
     with np.errstate(divide="ignore"):
-        return special.log_ndtr(high) + np.log(
-            -np.expm1(special.log_ndtr(low) - special.log_ndtr(high))
-        )
+        ratio = np.minimum(special.log_ndtr(low) - special.log_ndtr(high), 0)
+        return special.log_ndtr(high) + np.log(-np.expm1(ratio))
 
 
 def _log_integral(log_f, low, high):

@@ -12,7 +12,7 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
 from gaussex.core.sobol import DIMENSIONS
-from gaussex.core.tilted import DISTANT, Steps, resample, tilted_steps
+from gaussex.core.tilted import DISTANT, NARROW, Steps, resample, tilted_steps
 from gaussex.estimators.base import Estimator
 from gaussex.estimators.centred import Centred, coefficients
 from gaussex.estimators.saddle import Saddle
@@ -29,6 +29,7 @@ _ROUNDING: dict[DType, float] = {np.float32: 1.5e-7, np.float64: 2e-13}
 _LAST_BIT = 3e-16
 _ROUNDING_SHARE = 5  # float32 is used if its rounding is so many times below the precision
 _PERIODIC_BELOW = 2e-4  # a precision that one round of Sobol points would not reach
+_UNSEEN_DIPS = 1.0  # standard errors, times n, for paths of no weight that were too rare to see
 _THINNEST = 1e-20  # interval that float32 can hold
 
 
@@ -67,6 +68,7 @@ class Within(Estimator):
             cumulative=cumulative,
         )
         self.cost, self.footprint = self._cost(centred), self.size + 3 * _PANEL
+        self.may_dip = bool((centred.kinds != NARROW).any())
         steepest = np.linalg.norm(chain.rows, axis=1).max(keepdims=True)
         self.narrow = narrowness(steepest, 1 + np.abs(centred.means).max())
 
@@ -202,9 +204,9 @@ class Within(Estimator):
         return weights.reshape(1, 1, block.n, self.each).mean(axis=3)
 
     def floor(self, n: int, log_value: float) -> float:
-        """A steep row makes a narrow feature, and a row with no variable of its own a cliff."""
-        n, cliffs = n * self.each, len(self.rows) > self.size
-        return float(unseen_share(self.narrow, n)[0]) + cliffs * 0.5 / n
+        """A steep row makes a narrow feature, and a bound that seldom binds a rare dip."""
+        n *= self.each
+        return float(unseen_share(self.narrow, n)[0]) + self.may_dip * _UNSEEN_DIPS / n
 
     def diagnostics(self) -> Diagnostics:
         source = self.box.source
@@ -221,6 +223,7 @@ class FewWithin(Within):
     def __init__(self, box: Bounded, chain: Chain, saddle: Saddle, precision: float) -> None:
         super().__init__(box, chain, saddle, precision)
         self.peak = periodic.PEAK ** (self.size - 1)
+        self.may_dip = False  # unseen, that is: these points reach tails of about n⁻³
         self.bias_bound += self.size * periodic.RESOLUTION
 
     @staticmethod

@@ -123,6 +123,16 @@ def test_float32_is_within_its_bound_of_float64(seed):
     assert coarse.dtype == np.float32 and abs(np.log(means[0] / means[1])) < coarse.bias_bound
 
 
+@pytest.mark.parametrize("rtol", [0.01, 1e-5])
+@pytest.mark.parametrize("size", [3, 7])
+def test_a_bound_that_seldom_binds(size, rtol):
+    loadings, low = np.full(size, 0.99), np.r_[1.3, np.full(size - 1, -3.0)]
+    high, cov = np.r_[INF, 4.4, np.full(size - 2, INF)], 0.9801 + 0.0199 * np.eye(size)
+    for seed in range(5):
+        p = gx.probability_within(cov, low, high, rtol=rtol, rng=seed)
+        assert_log_holds(p, known.factor_log_chance(loadings, low, high), 1e-9)
+
+
 @pytest.mark.parametrize("df", [0.3, 3, 1e4, 1e12])
 @pytest.mark.parametrize(("low", "high"), [(6, INF), (-0.01, 0.01), (1e6, 2e6)])
 def test_one_t(df, low, high):
