@@ -50,8 +50,8 @@ ROUNDING = 1e-9  # the truths are no better than this
 
 def work(call, effort, truth, options):
     """Raise the effort until call(effort, seed) takes about the time given. It returns a log."""
-    call(effort, 0)
     for _ in range(10):
+        call(effort, 0)  # a new effort may need a loop that is not yet compiled
         seconds = timed(lambda effort=effort: call(effort, 0))[0]
         if seconds > options.seconds / 2:
             break
