@@ -52,8 +52,8 @@ def builder(kind, size):
 
 def one_size(kind, size):
     """In a process of its own, so that the peak memory is this call's."""
-    gx.exceedance(builder(kind, min(size, 30_000))(), 4.5, n=32, workers=1)  # loads the loops
     level = 4.24 if kind == "smooth factor" else -special.ndtri(0.0012 / size)
+    gx.exceedance(builder(kind, min(size, 30_000))(), level, workers=1)  # loads the loops
     build = builder(kind, size)
     runs = [
         timed(lambda s=seed: gx.exceedance(build(), level, rng=s, workers=1))
