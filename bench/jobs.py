@@ -261,7 +261,7 @@ def threads(options):
     """Two threads over one, on runs of a few seconds."""
     row("job", "one thread, s", "two, s", "ratio", header=True)
     for name, rtol in (
-        ("brain: level 4", 7e-4),
+        ("brain: level 4", 1.5e-3),
         ("exponential on [0, 10⁴]: level 5.5", 3e-3),
         ("Matérn on [0, 10]³: level 5.5", 1e-2),
     ):

@@ -11,6 +11,7 @@ NORMAL, PACKED_NORMAL = 2.5, 2.2  # one normal; the same, made in place for a tr
 MULTIPLY_ADD = 0.03  # within a matrix product
 LAYOUT = 0.4  # moving one value into a tile
 FFT_CELL, FFT_PASS = 2.0, 0.4  # for each cell of a torus: its noise, and each halving of its size
+WHOLE_DRAW_POINT = 40.0  # a guess at a tilted draw of a large field, for each of its points
 FFT_COLUMN = 4.0  # for each cell, to read one column off the torus
 FACTOR_COLUMN, FACTOR_COLUMN_TERM = 0.5, 0.04  # for each entry of a column, and each term of that
 HOST_DRAW, HOST_DRAW_POINT = 200.0, 60.0  # a guess at a user's generator, and at each of its points
@@ -40,9 +41,9 @@ RESAMPLED_STATE = 2.0  # moving one of its earlier variables
 CHAIN_FLOAT64 = 3  # times slower, as the normal tail needs twice the terms in half the lanes
 
 # Patches: a tilt, a group's screening, a row's pass, and a class of a lattice.
-PATCH_TILT, PATCH_GROUP, PATCH_ROW, PATCH_CLASS = 350, 2.0, 3.0, 2.0
+PATCH_TILT, PATCH_GROUP, PATCH_ROW, PATCH_CLASS = 1000, 3.0, 3.5, 2.0
 PATCH_CLUSTERS = 12  # a tilt passes over about so many times the points of a cluster
-PATCH, PATCH_ENTRY = 1.5e5, 12  # Python's time for a patch of scattered points, and for its matrix
+PATCH, PATCH_ENTRY = 3e5, 30  # Python's time for a patch of scattered points, and for its matrix
 
 # Caps, for the 32 tilts of a pick: each entry of a vector, when screened and when multiplied; each
 # point's count; the share of the points that a screen leaves; a tilt; and laying out one entry.

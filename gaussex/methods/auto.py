@@ -20,7 +20,9 @@ _PATCH_SHARE = 0.8  # of the work left: the rest is for whole draws, should patc
 def _too_biased(answer: Answer, run: Run) -> bool:
     """Whether it missed the tolerance by the patches' own fault, which whole draws do not have."""
     patch = answer.diagnostics.biases.get("patch", 0)
-    return not answer.meets(run) and patch > answer.margin(run.confidence) / 3
+    # A run that was given up for its bias still has a large random error, which must not hide it.
+    notable = min(answer.margin(run.confidence) / 3, run.rtol / 2)
+    return not answer.meets(run) and patch > notable
 
 
 class Auto(OnPoints):

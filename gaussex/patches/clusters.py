@@ -66,15 +66,18 @@ class ClusterEstimation(Estimation):
         possible = min(_RING_MARGIN * (change + noise + unseen) / expected, FULL_EFFECT)
         return max(_RING_MARGIN * (change - noise) / expected, possible, _LEAST_EFFECT)
 
+    def crowding_bias(self, tally: Tally) -> float:
+        """In log λ, from second clusters. Unlike the rest, it grows with the patch."""
+        return crowding_doubt(float(self._counts(tally)[1][0, -1]), self.estimator.share)
+
     def patch_bias(self, tally: Tally) -> float:
         """In log λ: from the points outside, the draws' distortion, and second clusters."""
         estimator, theta = self.estimator, self.theta(tally)
         outside = theta * estimator.dependence.effect(
             estimator.scales.outer, self.near_effect(tally)
         )
-        correction = float(self._counts(tally)[1][0, -1])
-        crowding = crowding_doubt(correction, estimator.share)
-        return float(outside + FULL_EFFECT * theta * estimator.distortion + crowding)
+        distortion = FULL_EFFECT * theta * estimator.distortion
+        return float(outside + distortion + self.crowding_bias(tally))
 
     def _confine(self, answer: Answer, tally: Tally) -> None:
         # The truth lies between the extrapolation and half as far again as the next order moves

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from gaussex.continuum.profile import FieldProfile
+from gaussex.core import costs
 from gaussex.estimators.caps import suits_caps
 from gaussex.estimators.count import level_drop
 from gaussex.inputs.arrays import cropped
@@ -136,6 +137,14 @@ def _target(job: _Job, view: _View, run: Run) -> Target:
     )
 
 
+def _precision_of_whole_draws(view: _View, run: Run) -> float:
+    """A guess at what they would reach: the tolerance, unless the budget ends first."""
+    if run.n or run.max_n:
+        return run.precision
+    draws = costs.MINUTE / (costs.WHOLE_DRAW_POINT * view.geometry.size)
+    return max(run.precision, math.sqrt(1 / draws))
+
+
 def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
     """At the event's level, or at a higher one if w is all but 1 there, and so at its own."""
     log_sure = math.log(max(_FEWEST_SURE, math.log(10 / run.precision)))
@@ -171,7 +180,7 @@ def _plan(job: _Job, run: Run) -> tuple[_View, Target] | None:
     if (
         share <= _MOST_SHARE
         and crowding <= MOST_CROWDING
-        and doubt <= _CROWDING_SHARE * run.precision
+        and doubt <= _CROWDING_SHARE * _precision_of_whole_draws(view, run)
     ):
         return view, target
     if view.rough and log_clusters < _LOG_FEW and view.geometry.size < _MOST_IN_WHOLE:
@@ -220,7 +229,8 @@ def _attempt(jobs: Sequence[_Job], run: Run, last: bool) -> list[_Job]:
         if job.raised:  # start again from below
             job.event = job.event.lowered(level_drop(view.marginals, 1.0))
         elif patch > answer.systematic() / 2 or view.extrapolation is None:
-            job.tightening *= max(2 * target.theta / theta, 1)
+            if estimation.crowding_bias(tally) < estimation.patch_bias(tally) / 2:
+                job.tightening *= max(2 * target.theta / theta, 1)
         else:
             excess = answer.systematic() / (_TOO_BIASED * allowed)
             job.refinement *= min(max(excess ** (1 / view.extrapolation.powers[-1]), 1.2), 2)

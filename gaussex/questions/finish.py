@@ -22,6 +22,8 @@ def _advice(answer: Answer, run: Run, strategy: Strategy) -> str:
         return f"It stopped at {answer.n:,} replications: raise max_n or rtol{other}."
     if answer.diagnostics.method in ("holder", "homogeneous"):
         return "Most of that is this method's bias: give it more points, or use method='auto'."
+    if answer.diagnostics.biases.get("patch", 0) > np.max(answer.systematic()) / 2:
+        return "Most of that is the bias of drawing only patches of the field: raise rtol."
     if answer.diagnostics.lattice is not None:
         return "Most of that is the bias of the finest lattice within reach: raise rtol."
     return "Most of that is rounding or truncation: raise rtol, or lower the level."

@@ -49,6 +49,23 @@ def test_ten_billion_cells(level, alternative):
     assert p.diagnostics.method == "patch" and 0 < p.diagnostics.biases["patch"] < 0.005
 
 
+def test_a_tolerance_beyond_the_reach_of_whole_draws_is_left_to_patches():
+    field = gx.GaussianField(gx.kernels.Exponential(40), gx.Grid(25_000))
+    p = gx.exceedance(field, 3.4, rtol=0.0016, rng=0)
+    assert_holds(p, np.exp(known.chain_log_w(np.exp(-1 / 40), 25_000, 3.4)), 1e-4)
+    assert p.converged and p.diagnostics.method == "patch"
+
+
+def test_whole_draws_take_over_from_patches_that_are_given_up(monkeypatch):
+    plans, plan = iter([True]), solve._plan
+    monkeypatch.setattr(solve, "_plan", lambda *given: next(plans, None) and plan(*given))
+    monkeypatch.setattr(clusters.ClusterEstimation, "patch_bias", lambda *_: 0.05)
+    monkeypatch.setattr(clusters.PatchEstimator, "floor", lambda *_: 0.2)  # a noisy first round
+    p = gx.exceedance(series(2500), 5, rtol=0.05, rng=0)
+    assert_holds(p, np.exp(known.chain_log_w(R, 2500, 5)))
+    assert p.converged and p.diagnostics.method != "patch"
+
+
 def test_nothing_is_stored_for_each_cell():
     gx.threshold(series(10**4), 0.05)
     tracemalloc.start()
