@@ -68,7 +68,7 @@ class Dense(Source):
         values = aligned_empty((self.size, block.n), dtype)
         mixtures = _mixtures(group).astype(dtype)
         np.matmul(minor.reshape(-1, group // 4), mixtures, out=values.reshape(-1, group))
-        values += factor[:, :lead] @ z[:lead]
+        values += np.matmul(factor[:, :lead], z[:lead], out=aligned_empty(values.shape, dtype))
         return values
 
 

@@ -183,6 +183,22 @@ def test_ctrl_c_ends_an_endless_call(workers):
             child.kill()
 
 
+PAGE_FAULTS = """
+import resource, numpy as np, gaussex as gx
+model = gx.GaussianVector(0.9 ** np.abs(np.arange(600) - np.arange(600)[:, None]))
+for _ in range(2):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    gx.exceedance(model, 5, n=100_000, rng=0, workers=1)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+
+
+def test_blocks_reuse_their_memory_under_the_allocator_setting_of_dask_workers():
+    env = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    faults = int(subprocess.check_output([sys.executable, "-c", PAGE_FAULTS], env=env))
+    assert faults < 0.2 * (600 * 100_000 * 4 / 4096)  # the pages of one float32 copy of the draws
+
+
 def test_memory_does_not_grow_with_n():
     model, peaks = cases.model("E100"), []
     for n in (100, 10**5, 10**6):
