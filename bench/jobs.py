@@ -262,8 +262,8 @@ def threads(options):
     row("job", "one thread, s", "two, s", "ratio", header=True)
     for name, rtol in (
         ("brain: level 4", 1.5e-3),
-        ("exponential on [0, 10⁴]: level 5.5", 3e-3),
-        ("Matérn on [0, 10]³: level 5.5", 1e-2),
+        ("exponential on [0, 10⁴]: level 5.5", 1.5e-3),
+        ("Matérn on [0, 10]³: level 5.5", 5e-3),
     ):
         one, two = medians(
             [partial(JOBS[name], rtol=rtol, rng=0, workers=count) for count in (1, 2)], 3
