@@ -60,4 +60,5 @@ WORTH_SPLITTING = 8e6  # a round with more is cut into at least four blocks
 BLOCK, TASK = 1e8, 1.5e8  # the most in each, so that Ctrl-C is heard and workers end together
 FIRST_QUASI, FIRST_PLAIN = 2e5, 2e7  # a first round, which costs about what Python does round it
 DEAR_ROUND = 3e8  # if a first round of 32 units would cost more, it has 16
+MOST_VOUCHING = 1e10  # for the columns that show a large factor to have no lone points
 WORTH_PILOT, MOST_PILOT = 5e7, 2e8  # the least work that pays for a pilot, and the most of its own

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from gaussex.core import costs
 from gaussex.core.clusters import cluster_sizes
 from gaussex.core.lanes import WIDTH
 from gaussex.inputs.arrays import GOLDEN, round_up
@@ -13,11 +14,14 @@ from gaussex.inputs.types import Array
 from gaussex.problems.event import Problem
 from gaussex.problems.laws import ScaledNormal
 from gaussex.sources.directions import Directions
+from gaussex.sources.factor import Factor
 
 _MOST_WITNESSES = 1600  # more columns than this cost about what the run will
 _WITNESSES_PER_CLUSTER = 64  # enough to size a typical cluster to about 12%
 _ENOUGH_WITNESSES = 8  # fewer in a point's cluster give no fair idea of its size
 _MOST_LONERS = 256  # points without a witness whose clusters are sized one by one
+_VOUCHED_WITHIN = 2.0  # a thin sample seldom makes a typical cluster look so many times smaller
+_PICKS_SAVED = 100  # by ruling out loners, for each point of a cluster, at the default tolerance
 _PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
 
 _TYPICAL = (np.arange(5) + 0.43) / 5  # quantiles at which clusters are sized, off any grid's rows
@@ -65,25 +69,47 @@ class _ClusterSizes:
         self._add(table, rows, picks, slice(None), sizes)
         return np.maximum(sizes, 1)
 
+    def _in_parts(self, points: Array) -> list[Array]:
+        """So that a table of their columns stays small."""
+        step = WIDTH * max(2**20 // self.problem.size, 1)
+        return [points[start : start + step] for start in range(0, len(points), step)]
+
+    def _seen(self, picks: Array, count: int) -> tuple[Array, Array]:
+        """How many of an even sample of the points exceed with each pick, and that sample."""
+        size, seen = self.problem.size, np.zeros(len(picks))
+        witnesses = (np.arange(count) * GOLDEN % 1 * size).astype(int)
+        for part in self._in_parts(witnesses):
+            table, rows = self.problem.source.columns(part, np.float32)
+            self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, seen)
+        return seen, witnesses
+
+    def _size_loners(self, sizes: Array, loners: Array, urgency: Array) -> Array:
+        """Correct the sizes of the most urgent, each from its own column. Returns the rest."""
+        loners = loners[np.argsort(-urgency[loners], kind="stable")]
+        for part in self._in_parts(loners[:_MOST_LONERS]):
+            sizes[part] = self.of(part)
+        return loners[_MOST_LONERS:]
+
     def witnessed(self, picks: Array, tails: Array, count: int) -> tuple[Array, float]:
-        """The same from an even sample of the points, whose columns alone are needed.
+        """The sizes from an even sample of the points, whose columns alone are needed.
 
         Also returns the largest cluster that was assumed with no witness to it.
         """
-        size, seen = self.problem.size, np.zeros(len(picks))
-        witnesses = (np.arange(count) * GOLDEN % 1 * size).astype(int)
-        step = WIDTH * max(2**20 // size, 1)
-        for part in np.split(witnesses, range(step, count, step)):
-            table, rows = self.problem.source.columns(part, np.float32)
-            self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, seen)
-        sizes = np.maximum(seen, _ENOUGH_WITNESSES) * (size / count)
+        seen, _ = self._seen(picks, count)
+        sizes = np.maximum(seen, _ENOUGH_WITNESSES) * (self.problem.size / count)
         matters = tails[picks] > 1e-6 * tails.max()
         loners = np.flatnonzero((seen < _ENOUGH_WITNESSES / 4) & matters)
-        loners = loners[np.argsort(-tails[loners], kind="stable")]
-        sized = loners[:_MOST_LONERS]
-        for part in np.split(sized, range(step, len(sized), step)) if len(sized) else ():
-            sizes[part] = self.of(part)
-        return sizes, float(sizes[loners[_MOST_LONERS:]].max(initial=1))
+        return sizes, float(sizes[self._size_loners(sizes, loners, tails)].max(initial=1))
+
+    def vouched(self, picks: Array, tails: Array, count: int, typical: float) -> Array:
+        """The typical size, but where a sample too thin to size a cluster shows far less."""
+        seen, witnesses = self._seen(picks, count)
+        own = np.isin(picks % self.problem.size, witnesses)
+        sizes = np.maximum((seen - own) * (self.problem.size / count), 1)
+        doubted = sizes < typical / _VOUCHED_WITHIN
+        sizes[~doubted] = typical
+        self._size_loners(sizes, np.flatnonzero(doubted), tails[picks] / sizes)
+        return sizes
 
 
 def _from_adjacent(problem: Problem, source: Directions) -> Array:
@@ -103,6 +129,23 @@ def _from_adjacent(problem: Problem, source: Directions) -> Array:
     return ((1 + chains.sum(axis=1)).prod(axis=0) + shared[bins] - shared[0]) ** _SIZE_BIAS
 
 
+def _from_typical(
+    clusters: _ClusterSizes, points: Array, tails: Array, typical: float
+) -> tuple[Array, float]:
+    """The sizes, and the most by which one may be too large.
+
+    With no evidence any point could be a loner, which it takes many picks to rule out.
+    """
+    problem, most = clusters.problem, float(_MOST_WITNESSES)
+    if isinstance(problem.source, Factor):  # here a pick needs a whole column, as a witness does
+        affordable = costs.MOST_VOUCHING / problem.source.column_cost
+        most = max(min(_PICKS_SAVED * typical, affordable), most)
+    count = int(_ENOUGH_WITNESSES * problem.size / typical)
+    if problem.lattices > 1 or count > min(most, problem.size / 2):
+        return np.full(len(points), typical), typical
+    return clusters.vouched(points, tails, count, typical), _VOUCHED_WITHIN
+
+
 def plan_picks(problem: Problem, by_sd: bool = False) -> PickPlan:
     """If by_sd, half the picks go where a large sd makes the overshoot large."""
     tails, clusters = np.exp(problem.log_tails - problem.log_union), _ClusterSizes(problem)
@@ -118,8 +161,9 @@ def plan_picks(problem: Problem, by_sd: bool = False) -> PickPlan:
         if count <= min(_MOST_WITNESSES, problem.size / 2):
             sizes, unproven = clusters.witnessed(points, tails.ravel(), count)
         else:
-            sizes = np.full(len(points), 1 / np.mean(1 / typical))
-            unproven = sizes[0]
+            sizes, unproven = _from_typical(
+                clusters, points, tails.ravel(), 1 / np.mean(1 / typical)
+            )
     unproven = min(unproven, _CORNER) if problem.lattices > 1 else unproven
     sizes = sizes.reshape(-1, problem.size)
     shares = tails / sizes

@@ -101,6 +101,14 @@ def test_picks_do_not_miss_a_group():
     assert held.sum() >= stats.binom.ppf(1e-4, 300, 0.95)
 
 
+@pytest.mark.parametrize("loners", [0, 4])
+def test_many_large_clusters_need_few_draws_and_hide_no_loner(loners):
+    groups = np.r_[np.repeat(np.arange(40), 300), 40 + np.arange(loners)]
+    p = gx.exceedance(gx.GaussianVector.from_factor(np.eye(40 + loners)[groups]), 5, rng=0)
+    assert_holds(p, (40 + loners) * stats.norm.sf(5), 1e-5)
+    assert p.converged and p.n < 10_000
+
+
 @pytest.mark.parametrize("method", ["auto", "finite"])
 def test_picks_serve_the_numerator(method):
     fixed = {} if method == "auto" else {"n": 20_000}
