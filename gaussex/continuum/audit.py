@@ -13,6 +13,7 @@ from scipy import special
 
 from gaussex.continuum.extrapolation import cancelling
 from gaussex.continuum.profile import FieldProfile
+from gaussex.core import costs
 from gaussex.domains.region import Transect
 from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import GOLDEN
@@ -58,6 +59,7 @@ class Audit:
         self.hazard = math.exp(-(self.level**2) / 2) / math.sqrt(2 * math.pi) / self.unit
         self.stretch = profile.marginals.sharpness / max(self.level, 1)
         self.nu = min(profile.kernel_smoothness, 2.0)
+        self.work = 0.0  # done so far
 
     def faults(
         self, line: Transect, low: Array, high: Array, finest: float, recurs: bool
@@ -67,6 +69,9 @@ class Audit:
         within = np.sort([0, 0.5, 1, *GOLDEN * _TINY_STEPS, *(np.arange(count) + GOLDEN) / count])
         places = (np.arange(self.steps)[:, None] + within) / self.steps
         points = line.at(low[:, None, None] * (1 - places) + high[:, None, None] * places)
+        stationary = self.profile.field.kernel.stationary
+        each = costs.AUDITED_POINT if stationary else costs.AUDITED_GENERAL_POINT
+        self.work += each * math.prod(points.shape[:-1])
         log_tails = self.profile.event.marginals(
             Sites(points.reshape(-1, points.shape[-1]))
         ).log_tails

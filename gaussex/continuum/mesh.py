@@ -7,6 +7,7 @@ import numpy as np
 
 from gaussex.continuum.audit import Audit, Faults
 from gaussex.continuum.profile import FieldProfile
+from gaussex.core import costs
 from gaussex.domains.region import Lattice, Transect
 from gaussex.inputs.types import Array
 
@@ -17,6 +18,12 @@ _MOST_AT_ONCE = 2048  # cells, so that an audit's arrays stay small
 _MOST_GROWTH = 20_000  # points that an audit may add for a rough kernel, whose factor is dense
 _UNRESOLVED = 3.0  # the audit's measures are first-order ones, which understate a large fault
 _GROWTH = 1.5  # of an even mesh in one round
+# Splitting cannot remove a fault that is the kernel's own rounding, as beside a posterior's data.
+# It stops once the cells have grown by the first factor without the error falling to the second,
+# provided that there are so many.
+_STALLED = 6
+_PROGRESS = 0.8
+_FEWEST_STALLED = 500
 
 
 class _Track:
@@ -118,11 +125,20 @@ class Findings(NamedTuple):
         return weight * error
 
 
+class MeshLimits(NamedTuple):
+    """When to stop splitting cells."""
+
+    error: float  # that the audit may leave
+    points: float  # of the finest lattice
+    work: float = costs.MINUTE / 6  # of the audit
+
+
 class Mesh(NamedTuple):
     cells: Array  # on each extent
     knots: list[Array] | None  # if the cells are uneven: their edges, as fractions of each extent
     findings: Findings
     enough: bool  # whether the audit's target was met
+    work: float = 0.0  # that the audit took
 
     def unseen(self, log_w: float | None) -> float:
         return self.findings.error(log_w) * (1 if self.enough else _UNRESOLVED)
@@ -161,47 +177,80 @@ def _first_knots(profile: FieldProfile, cells: Array) -> list[Array]:
     return knots
 
 
-def plan_mesh(
-    profile: FieldProfile, cells: Array, lattices: int, target: float, most: float, uneven: bool,
-    log_w: float | None = None, coarseness: float | None = None,
-) -> Mesh:  # fmt: skip
-    """At least these cells, and more until the audit's error is within the target.
+def _finer_evenly(findings: Findings, cells: Array, w: float, target: float) -> Array:
+    """Return more cells on each extent that has a faulty line, or on all if none stands out."""
+    faulty = np.zeros(len(cells), bool)
+    for tracks in findings.axes:
+        for track in tracks:
+            faulty[track.line.extent] |= track.error(w) > target
+    return np.where(faulty | ~faulty.any(), np.ceil(_GROWTH * cells), cells).astype(int)
 
-    The finest lattice has at most about `most` points. If uneven, only faulty cells are split.
-    A cell is faulty too if it is much coarser than asked, by default than the cells given.
+
+def _split_evenly(mesh: Mesh, audit: Audit, w: float, target: float, most: float) -> Mesh | None:
+    """Return the next even mesh, or None if it would have over `most` points."""
+    cells = _finer_evenly(mesh.findings, mesh.cells, w, target)
+    if audit.profile.domain.size(cells * audit.steps) > most:
+        return None
+    findings = Findings(audit.profile, _tracks(audit, cells, None))
+    return mesh._replace(cells=cells, findings=findings)
+
+
+def _split_faulty(mesh: Mesh, audit: Audit, w: float, target: float, most: float) -> Mesh | None:
+    """Halve the faulty cells. Return None if there are none, or if that makes too many points."""
+    axes = mesh.findings.axes
+    chosen = [np.any([track.to_split(w, target) for track in axis], axis=0) for axis in axes]
+    cells = mesh.cells + [part.sum() for part in chosen]
+    if audit.profile.domain.size(cells * audit.steps) > most or (cells == mesh.cells).all():
+        return None
+    for tracks, part in zip(axes, chosen):
+        for track in tracks if part.any() else ():
+            track.split(part)
+    return mesh._replace(cells=cells, knots=[tracks[0].knots for tracks in axes])
+
+
+def plan_mesh(
+    profile: FieldProfile,
+    cells: Array,
+    lattices: int,
+    limits: MeshLimits,
+    uneven: bool,
+    log_w: float | None = None,
+    coarseness: float | None = None,
+) -> Mesh:
+    """Start from these cells, and add more until the audit's error is small or a limit is reached.
+
+    If uneven, only faulty cells are split. A cell is faulty too if it is much coarser than asked,
+    by default than the cells given.
     """
-    domain, steps = profile.domain, 2 ** (lattices - 1)
+    steps = 2 ** (lattices - 1)
     if profile.homogeneous and profile.field.kernel.one_scale:
         return Mesh(cells, None, Findings(profile, []), True)
     audit = Audit(profile, lattices, coarseness or profile.coarseness(cells * steps))
-    findings, knots = Findings(profile, _tracks(audit, cells, None)), None
-    if uneven and findings.error(log_w) > target:
+    mesh = Mesh(cells, None, Findings(profile, _tracks(audit, cells, None)), False)
+    if uneven and mesh.findings.error(log_w) > limits.error:
         findings = Findings(profile, _tracks(audit, cells, _first_knots(profile, cells)))
         knots = [tracks[0].knots for tracks in findings.axes]
-        cells = np.array([len(edges) - 1 for edges in knots])
-    if profile.rough and (knots is not None or not profile.field.kernel.stationary):
-        most = min(most, domain.size(cells * steps) + _MOST_GROWTH)
-    w, weight = findings.units(log_w)
-    each = target / weight / len(findings.axes)
+        mesh = Mesh(np.array([len(edges) - 1 for edges in knots]), knots, findings, False)
+    most = limits.points
+    if profile.rough and (mesh.knots is not None or not profile.field.kernel.stationary):
+        most = min(most, profile.domain.size(mesh.cells * steps) + _MOST_GROWTH)
+
+    w, weight = mesh.findings.units(log_w)
+    target_on_axis = limits.error / weight / len(mesh.findings.axes)
+    split = _split_evenly if mesh.knots is None else _split_faulty
+    least_error = math.inf
+    cells_at_least = 0
     for _ in range(_MOST_ROUNDS):
-        if findings.error(log_w) <= target:
+        error = mesh.findings.error(log_w)
+        if error < _PROGRESS * least_error:
+            least_error = error
+            cells_at_least = mesh.cells.sum()
+        stalled = mesh.cells.sum() > max(_STALLED * cells_at_least, _FEWEST_STALLED)
+        # A round can double the work so far.
+        if error <= limits.error or stalled or 2 * audit.work > limits.work:
             break
-        if knots is None:
-            faulty = np.zeros(len(cells), bool)
-            for track in (track for tracks in findings.axes for track in tracks):
-                faulty[track.line.extent] |= track.error(w) > each
-            more = np.where(faulty | ~faulty.any(), np.ceil(_GROWTH * cells), cells).astype(int)
-        else:
-            chosen = [np.any([t.to_split(w, each) for t in axis], axis=0) for axis in findings.axes]
-            more = cells + [part.sum() for part in chosen]
-        if domain.size(more * steps) > most or (more == cells).all():
+        finer = split(mesh, audit, w, target_on_axis, most)
+        if finer is None:
             break
-        cells = more
-        if knots is None:
-            findings = Findings(profile, _tracks(audit, cells, None))
-            continue
-        for tracks, part in zip(findings.axes, chosen):
-            for track in tracks if part.any() else ():
-                track.split(part)
-        knots = [tracks[0].knots for tracks in findings.axes]
-    return Mesh(cells, knots, findings, findings.error(log_w) <= 2 * target)
+        mesh = finer
+    return mesh._replace(enough=mesh.findings.error(log_w) <= 2 * limits.error, work=audit.work)

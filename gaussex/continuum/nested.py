@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gaussex.continuum.mesh import Mesh, plan_mesh
+from gaussex.continuum.mesh import Mesh, MeshLimits, plan_mesh
 from gaussex.continuum.profile import FieldProfile
 from gaussex.core import costs
 from gaussex.domains.region import Lattice
@@ -13,6 +13,7 @@ from gaussex.inputs.types import Array
 from gaussex.problems.event import Problem
 from gaussex.problems.functionals import Functional, UserFunctional
 from gaussex.runner.run import Run
+from gaussex.sources.accuracy import Accuracy
 
 _MOST_POINTS = 2e6  # of a lattice, for a minute's work
 MOST_UNEVEN = 3000  # points of a stationary field: beyond, an even lattice's FFT is worth more
@@ -53,9 +54,10 @@ def _build(
         kept, dropped = marginals.matters(run.rtol / LEFT_OUT, by_sd=functional is not None)
         kept[np.where(lattice.depth == 0, marginals.log_points, -np.inf).argmax()] = True
         lattice = lattice._replace(sites=lattice.sites.subset(kept), depth=lattice.depth[kept])
-    accuracy = None
+    # Such a functional needs exact draws, which are charged for all the same.
+    accuracy = Accuracy(1.0, exact_up_to=len(lattice.depth), charge=run.budget.charge_once)
     if not isinstance(functional, UserFunctional):
-        accuracy = run.accuracy(marginals.sharpness, lasting=False)
+        accuracy = run.accuracy(marginals.sharpness, lasting=False)._replace(may_refuse=True)
         if profile.domain.own_dimension > 1 and not run.preparing:
             accuracy = accuracy._replace(exact_up_to=_MOST_EXACT)
     return profile.event.problem(lattice, room, accuracy), lattice, dropped
@@ -81,7 +83,9 @@ def fit_lattices(
         try:
             if size > MOST_UNEVEN:  # an audit is wasted on a lattice that does not fit
                 _build(profile, domain.lattice(coarse, lattices), functional, run, room)
-            mesh = plan_mesh(profile, coarse, lattices, target, most, uneven, log_w, coarseness)
+            limits = MeshLimits(target, most, run.planning_work)
+            mesh = plan_mesh(profile, coarse, lattices, limits, uneven, log_w, coarseness)
+            run.budget.charge(mesh.work)
             size = domain.size(mesh.cells * step)
             built = _build(profile, mesh.lattice(lattices), functional, run, room)
         except TooLarge:
@@ -89,5 +93,4 @@ def fit_lattices(
                 raise
             most = _SHRINK * size
             continue
-        run.budget.charge(built[0].source.setup_cost)
         return *built, mesh

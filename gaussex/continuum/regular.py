@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gaussex.continuum.mesh import Mesh, plan_mesh
+from gaussex.continuum.mesh import Mesh, MeshLimits, plan_mesh
 from gaussex.continuum.profile import LEAST_LEVEL, FieldProfile
 from gaussex.inputs.errors import TooLarge
 from gaussex.inputs.machine import require_memory
@@ -13,7 +13,7 @@ from gaussex.problems.event import Event, Problem
 from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.problems.marginals import Marginals
 from gaussex.runner.run import Run
-from gaussex.sources.choice import Accuracy
+from gaussex.sources.accuracy import Accuracy
 
 _MOST_ROUGH, _MOST_SMOOTH = 2500, 250_000  # points of a lattice of our own choosing
 _LEAST_IN_PATH, _MOST_IN_PATH = 120, 20_000  # enough to plot, and few enough to hold many
@@ -26,7 +26,8 @@ _BROWNIAN_SHORTFALL = 0.58  # over the coarseness: Siegmund's -ζ(1/2)/√(2π)
 
 def _audited(profile: FieldProfile, cells: Array, target: float, most: float) -> Mesh:
     """The lattice as the finest of three, which is how an audit sees it."""
-    return plan_mesh(profile, np.ceil(cells / 4).astype(int), 3, target, most, uneven=False)
+    limits = MeshLimits(target, most)
+    return plan_mesh(profile, np.ceil(cells / 4).astype(int), 3, limits, uneven=False)
 
 
 def _own_cells(profile: FieldProfile, rtol: float, least: int, most: int) -> Array:

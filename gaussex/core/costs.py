@@ -30,6 +30,13 @@ COVARIANCE, CHOLESKY_TERM = 40, 0.012  # for each entry of a factor, and each te
 KERNEL_ENTRY = 25.0  # of a small matrix, with its factorisation
 EMBEDDING = 300.0  # for each cell of a torus
 
+# Planning a continuous domain: a cell that is listed with its mean, sd and level, or only tested
+# for being inside; and a point of an audit, for a stationary kernel and for any other.
+LISTED_CELL = 250.0
+CUT_CELL = 60.0
+AUDITED_POINT = 1000.0
+AUDITED_GENERAL_POINT = 8000.0
+
 # Whole paths: for each point of one path, and for the path itself.
 PATH_POINT, COUNT_POINT, FUNCTIONAL_POINT = 0.5, 0.2, 4
 PATH, PICK = 20, 100

@@ -284,4 +284,5 @@ def tilted_clusters(
                         other = _fill(tiles[tile], lane, delta, j, number, first, forming, work)
                         found[clusters, 0], found[clusters, 1] = other
                         clusters += other[1] >= levels[0]
+                number += 1  # Else the next map would take these other clusters for its own.
                 _share_out(found, clusters, levels, marks_out)

@@ -77,10 +77,10 @@ class ProblemEstimator(Estimator):
         self.log_bounds = problem.log_marginal, min(problem.log_union, 0.0)
         self.bias_bound = rounding(dtype, problem)
         # A distortion as small as any factorisation leaves is rounding, not truncation.
-        if problem.source.distortion > 1e-11:
-            self.truncation = problem.source.bias(problem.sharpness)
+        if problem.source.distortion > 1e-11 or not problem.source.exact_columns:
+            self.truncation = problem.source_bias
         else:
-            self.bias_bound += problem.source.bias(problem.sharpness)
+            self.bias_bound += problem.source_bias
 
     def diagnostics(self) -> Diagnostics:
         return describe(self.problem, self.name)

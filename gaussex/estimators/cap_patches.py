@@ -8,7 +8,7 @@ from gaussex.core.arrange import point_tiles
 from gaussex.core.block import Block, Stream
 from gaussex.core.caps import CHI_SQUARED, Neighbours
 from gaussex.core.lanes import WIDTH
-from gaussex.estimators.patches import PatchEstimator
+from gaussex.estimators.sliding_patches import SlidingPatches
 from gaussex.estimators.tilter import TILTS, Tilter, by_draw
 from gaussex.estimators.unseen import (
     SECOND_POINT,
@@ -23,8 +23,10 @@ from gaussex.patches.torus import Torus
 _MOST_PICKS = 256  # on one data set, whose own variance rules beyond that
 
 
-class CapPatches(PatchEstimator):
+class CapPatches(SlidingPatches):
     """A tile is one draw of all the copies, with a pick at each of many centres."""
+
+    source: Torus
 
     def __init__(
         self,
@@ -36,13 +38,11 @@ class CapPatches(PatchEstimator):
         tilter: Tilter,
     ) -> None:
         """The table holds the tilter's edges."""
-        marginals, inside = target.marginals, footprint.distance[footprint.inside] <= target.outer
-        super().__init__(target, tilter.dtype, 1, torus.name, size, int(inside.sum()))
-        self.source: Torus = torus
-        self.tilter, self.table, self.bias_bound = tilter, table, tilter.bias_bound
-        self.log_largest, self.signs = float(marginals.log_tails.max()), marginals.signs
-        self.share = min(table.share(footprint.lags[inside]), 1)
-        self.distortion = torus.distortion(target.dependence.excess, target.outer)
+        super().__init__(target, tilter.dtype, 1, size, torus, footprint, table)
+        self.tilter = tilter
+        self.bias_bound = tilter.bias_bound
+        self.log_largest = float(target.marginals.log_tails.max())
+        self.signs = target.marginals.signs
         depth = np.where(
             footprint.distance > target.outer, np.inf, footprint.distance > target.inner
         )

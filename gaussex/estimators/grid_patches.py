@@ -11,6 +11,7 @@ from gaussex.core.patch_layout import Picks
 from gaussex.estimators.base import working_type
 from gaussex.estimators.cap_patches import CapPatches
 from gaussex.estimators.patches import PatchEstimator, spread_uniforms, tilt_cost_of
+from gaussex.estimators.sliding_patches import SlidingPatches
 from gaussex.estimators.tilter import Tilter
 from gaussex.estimators.unseen import (
     RareEvent,
@@ -28,7 +29,7 @@ from gaussex.problems.laws import Normal
 _SMOOTH_UNDERSHOOT, _ROUGH_UNDERSHOOT = 5.3, 6.5
 
 
-class GridPatches(PatchEstimator):
+class GridPatches(SlidingPatches):
     def __init__(
         self,
         geometry: GridGeometry,
@@ -41,20 +42,15 @@ class GridPatches(PatchEstimator):
         if cells.lattices > 1 and geometry.dimension > 2 - cells.averaged:
             self.undershoot = _ROUGH_UNDERSHOOT if cells.averaged else _SMOOTH_UNDERSHOOT
         dtype = working_type(marginals, None, precision)
-        inside = footprint.distance[footprint.inside] <= target.outer
-        super().__init__(
-            target, dtype, cells.lattices, source.name, geometry.size, int(inside.sum())
-        )
-        self.source: PatchSource = source
+        table = geometry.table(target, cast_limits(marginals.limits, dtype), footprint)
+        super().__init__(target, dtype, cells.lattices, geometry.size, source, footprint, table)
         self.gain = WIDTH / source.tilts / footprint.thinned
-        self.step, self.tilts = 2 ** (cells.lattices - 1), source.tilts
-        self.table = geometry.table(target, cast_limits(marginals.limits, dtype), footprint)
-        self.stencil = footprint.stencil(source, self.table, self.step, dtype)
+        self.step = 2 ** (cells.lattices - 1)
+        self.tilts = source.tilts
+        self.stencil = footprint.stencil(source, table, self.step, dtype)
         self.tree = classes(geometry.dimension, cells.lattices, cells.averaged)
-        self.share = min(self.table.share(footprint.lags[inside]), 1)
         if target.outer >= np.linalg.norm((cells.shape - 1) * geometry.steps):
-            self.share = 1
-        self.distortion = source.distortion(target.dependence.excess, target.outer)
+            self.set_share(1.0, 0.0)
         tilt_cost = tilt_cost_of(self.stencil, self.tree, len(marginals.signs), target)
         self.cost = (source.cost + self.tilts * tilt_cost) / WIDTH
         self.footprint = source.footprint // WIDTH + 1

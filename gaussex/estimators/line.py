@@ -54,7 +54,8 @@ class Line(ProblemEstimator):
         self.signs, self.terms = problem.signs.astype(dtype), self._terms(undershoot)
         mirrored = problem.symmetric and not self.whole_paths
         picks = plan.picks[: 1 if mirrored else None].ravel()
-        self.strata, self.misjudged = plan.strata(len(picks), problem.depth), plan.misjudged
+        self.strata = plan.strata(len(picks), problem.depth)
+        self.guess = plan.guess()
         self.cumulative = np.cumsum(picks[self.strata])
         self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(picks, 1e-30)
         self.log_scale = problem.log_union
@@ -207,7 +208,7 @@ class Line(ProblemEstimator):
         # both sides count. And the draws of a tile share their picks, which may all miss a group.
         return [
             RareEvent(2 / len(self.signs), SECOND_POINT),
-            RareEvent(self.tilts / WIDTH / self.sharing, self.misjudged),
+            RareEvent(self.tilts / WIDTH / self.sharing, self.guess.effect(self.log_scale, log_w)),
         ]
 
 

@@ -217,7 +217,8 @@ class Peaks(_OnRungs):
         self.strata = np.argsort(self._in_order(ranks[None])[0])
         self.cumulative = np.cumsum(chances[self.strata])
         self.gains = self.cumulative[-1] / chances / rungs.members[-1]
-        self.misjudged = plan.misjudged
+        self.guess = plan.guess()
+        self.log_unions = logs + np.log(len(problem.signs) * np.maximum(rungs.members, 1))
 
         size = 1 / max(float(plan.shares.sum()), 1e-6)
         passed = min(
@@ -281,8 +282,9 @@ class Peaks(_OnRungs):
         return np.maximum(above + below * self.own_tails, 0).T[None]
 
     def unseen(self, log_w: Values) -> list[Unseen]:
-        """As for the line estimator."""
+        """Allow for the same two events as the line estimator does."""
+        unpicked = self.guess.effect(self.log_unions.reshape(np.shape(log_w)), log_w)
         return [
             RareEvent(2 / len(self.problem.signs), SECOND_POINT),
-            RareEvent(self.picks / WIDTH, max(self.misjudged, SECOND_POINT)),
+            RareEvent(self.picks / WIDTH, np.maximum(unpicked, SECOND_POINT)),
         ]

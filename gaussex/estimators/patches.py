@@ -1,6 +1,7 @@
 """What the estimators that draw only a patch round each tilt share."""
 
-import math
+from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,59 +10,79 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
 from gaussex.core.patch_layout import Classes, Scales, Stencil
 from gaussex.estimators.base import Estimator, rounding
-from gaussex.estimators.unseen import (
-    SECOND_POINT,
-    RareEvent,
-)
 from gaussex.inputs.arrays import GOLDEN
-from gaussex.inputs.types import Array, DType
+from gaussex.inputs.types import Array, DType, Values
+from gaussex.patches.dependence import LeftOut
 from gaussex.patches.plan import Target
 from gaussex.results.diagnostics import Diagnostics
 
 _HEADROOM = 1.0  # over the level: a coarse lattice's first crossing is seldom further out
 
 
+# Second clusters are not quite a Poisson process, so their correction is wrong by this share.
+_CROWDING_ERROR = 0.15
+MOST_CROWDED = 0.99  # a chance that a patch exceeds, beyond which its correction is held finite
+
+
+def crowding_factor(chance: Values) -> Values:
+    """Return what undoes the sharing of weight with second clusters, -log(1 - c) / c.
+
+    Here c is the chance that a patch exceeds with no conditioning. The factor is exact for a patch
+    that is independent of all the points outside it.
+    """
+    chance = np.clip(chance, 1e-12, MOST_CROWDED)
+    return -np.log1p(-chance) / chance
+
+
+def crowding_error(correction: float, share: float = 0.0) -> float:
+    """Return the error of that correction to log λ. It is 0 if a patch holds the whole domain."""
+    return correction * min(_CROWDING_ERROR + correction, 1) * min(4 * (1 - share), 1)
+
+
+class Leftovers(NamedTuple):
+    """What the patches of a run have left out, in the units of log λ."""
+
+    left_out: LeftOut  # each sum times θ
+    distortion: float  # the same for the errors of the draws' correlations
+    crowding: float  # the error of the correction for second clusters
+
+
 class PatchEstimator(Estimator):
-    """Weights for two radii, whose means times the union bound count the clusters."""
+    """Weights whose means, times the union bound, count the clusters.
+
+    The first row of the weights is for the outer radius, and the second for the inner one.
+    """
 
     name, functional, first_round = "patch", None, 0.0
     undershoot = 4.6  # of the smooth weights, which vary least when they are most like exp(u X)
-    tilts: int  # of a tile
-    share: float  # of the domain's clusters, that a patch can hold
-    distortion = 0.0  # as `PatchSource` has it
-
-    inner_share = 1.0  # the inner radius's, over that
+    # For each radius, the share of the domain's clusters that a patch holds. It stays 0 where the
+    # weights are already corrected for second clusters.
+    shares: Array = np.zeros(2)
 
     def __init__(
         self, target: Target, dtype: DType, lattices: int, source: str, points: float, rank: int
     ) -> None:
-        marginals, self.dtype = target.marginals, dtype
+        marginals = target.marginals
+        level = target.level
+        self.dtype = dtype
         self.described = Diagnostics(
             self.name, source, int(points), rank, marginals.log_marginal, target.log_union
         )
-        self.log_scale, self.bias_bound = target.log_union, rounding(dtype, marginals)
+        self.log_scale = target.log_union
+        self.bias_bound = rounding(dtype, marginals)
         self.log_bounds = marginals.log_marginal, min(target.log_union, 0) if lattices == 1 else 0.0
-        level, outer, inner = target.level, target.outer, target.inner
-        headroom = _HEADROOM / level * (lattices > 1)
         self.scales = Scales(
-            min(self.undershoot / level, level / 2),
-            level,
-            float(marginals.log_tails.max()),
-            headroom,
-            inner,
-            outer,
+            reach=min(self.undershoot / level, level / 2),
+            least=level,
+            log_least=float(marginals.log_tails.max()),
+            headroom=_HEADROOM / level if lattices > 1 else 0.0,
+            inner=target.inner,
+            outer=target.outer,
         )
-        self.dependence = target.dependence
-        self.inner_share = target.dependence.within(inner) / target.dependence.within(outer)
-        self.ring = target.dependence.beyond(inner) - target.dependence.beyond(outer)
 
-    def _second_cluster(self, draws: float, covered: float) -> RareEvent:
-        """A draw's own cluster falls in all the patches that cover it: this share of them.
-
-        A patch holds one with a chance of at most its share of the union bound.
-        """
-        in_patch = self.share * math.exp(min(self.log_scale, 300))
-        return RareEvent(draws / WIDTH, SECOND_POINT * covered, in_patch / covered)
+    @abstractmethod
+    def leftovers(self, means: Array) -> Leftovers:
+        """Return what the patches left out, given the mean of each row of the weights."""
 
     def diagnostics(self) -> Diagnostics:
         return self.described

@@ -11,11 +11,13 @@ from gaussex.core.clusters import cluster_sizes
 from gaussex.core.lanes import WIDTH
 from gaussex.estimators.unseen import SECOND_POINT
 from gaussex.inputs.arrays import GOLDEN, round_up
-from gaussex.inputs.types import Array
+from gaussex.inputs.types import Array, Values
 from gaussex.problems.event import Problem
 from gaussex.problems.laws import ScaledNormal
+from gaussex.problems.tails import cloglog
 from gaussex.sources.directions import Directions
 from gaussex.sources.factor import Factor
+from gaussex.sources.pairs import SIZE_POWER
 
 # In a large model, clusters are sized from the columns of an even sample of the points.
 _MOST_SAMPLED = 1600  # more columns than this cost about what the run will
@@ -26,15 +28,32 @@ _PICKS_SAVED = 100  # by ruling out isolated points, for each point of a cluster
 _PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
 
 _TYPICAL = (np.arange(5) + 0.43) / 5  # quantiles at which clusters are sized, off any grid's rows
-# In data: a cap is narrower than a Gaussian's excursion; a chain of neighbours is not followed for
-# ever; and the mean of 1 over the count falls more slowly than 1 over its mean.
-_DATA_NARROWING, _MOST_CHAINED, _SIZE_BIAS = 1.3, 0.9, 0.8
+# In data: a cap is narrower than a Gaussian's excursion, and a chain of neighbours is not
+# followed for ever.
+_DATA_NARROWING = 1.3
+_MOST_CHAINED = 0.9
 # Relative variances of a weight, which set the number of picks and nothing else: that of a pick;
 # and that of a draw, at least, and for each cluster that is expected.
 _PICK_VARIANCE, _LEAST_VARIANCE, _OWN_VARIANCE = 0.05, 0.004, 0.25
 _EFFECT_BINS = 64
 _CLASSES = 10  # strata for each factor of e in the size of a cluster
 _CORNER = 8.0  # on a lattice no point lacks neighbours: a corner has this part of a whole cluster
+
+
+class Guess(NamedTuple):
+    """What an estimator's error needs to know of the plan behind its picks."""
+
+    theta: float  # the number of clusters that it expected for each point that exceeds
+    misjudged: float
+
+    def effect(self, log_union: Values, log_w: Values) -> Values:
+        """Return the most, in means, by which a point that was never picked may change a weight.
+
+        If the clusters prove fewer than was guessed, they are larger than the guess could see. A
+        point whose cluster is only as large as was guessed then has that many times the mean.
+        """
+        log_excess = math.log(self.theta) + log_union - cloglog(log_w)
+        return np.maximum(self.misjudged, np.expm1(np.minimum(log_excess, 300)))
 
 
 class PickPlan(NamedTuple):
@@ -56,6 +75,9 @@ class PickPlan(NamedTuple):
         between = _PICK_VARIANCE * min(self.misjudged / SECOND_POINT + 0.1, 1) * WIDTH * sharing
         own = _LEAST_VARIANCE + _OWN_VARIANCE * min(clusters, 1)
         return math.sqrt((tilt_variance + between) / own * cost_ratio)
+
+    def guess(self) -> Guess:
+        return Guess(float(self.shares.sum()), self.misjudged)
 
     def strata(self, count: int, kinds: Array) -> Array:
         """The first so many picks, by each point's kind, then by cluster size, then in order."""
@@ -126,7 +148,7 @@ def _from_adjacent(problem: Problem, source: Directions) -> Array:
     shared = chances[(np.outer(cosines, cosines) * 255).astype(int)] @ np.bincount(
         bins, minlength=_EFFECT_BINS
     )
-    return ((1 + chains.sum(axis=1)).prod(axis=0) + shared[bins] - shared[0]) ** _SIZE_BIAS
+    return ((1 + chains.sum(axis=1)).prod(axis=0) + shared[bins] - shared[0]) ** SIZE_POWER
 
 
 def _from_columns(clusters: _ClusterSizes, points: Array, tails: Array) -> tuple[Array, float]:
@@ -158,7 +180,7 @@ def plan_picks(problem: Problem, by_sd: bool = False) -> PickPlan:
     if problem.source.correlation is not None:
         sizes = clusters.of(points)
     elif problem.source.crowds is not None:
-        sizes = problem.source.crowds**_SIZE_BIAS
+        sizes = problem.source.crowds**SIZE_POWER
     elif isinstance(problem.source, Directions):
         sizes = _from_adjacent(problem, problem.source)
     else:

@@ -91,7 +91,7 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
 
     rtol, allowed, full_runs, uncertain = _LOOSE * tight, allowance(run.precision), 0, False
     for step in range(_STEPS):
-        full = rtol <= run.precision or step == _STEPS - 1
+        full = rtol <= run.precision or step == _STEPS - 1 or run.nearly_spent
         here = run.share(_FULL_SHARE).but(rtol=_RUN_SHARE * run.rtol) if full else run.aside(rtol)
         if full and not full_runs and uncertain:  # or the full run might have to be made twice
             measure(scale.level(scale.x, float(scale.x(level)) - 1), run.aside(_LOOSE * tight))
@@ -106,7 +106,7 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
         good = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
         # Beside an error that is fixed or out of reach, a closer step would not show.
         stuck = (run.n or not answer.meets(here)) and miss <= width / 4
-        if good or (full and stuck) or full_runs == _FULL_RUNS:
+        if good or (full and stuck) or full_runs == _FULL_RUNS or (full and run.nearly_spent):
             break
         # The next run is the full one if the step after it will be too short to add an error.
         short = (width / 2 + miss) * slope_error <= _HARMLESS_STEP * allowed

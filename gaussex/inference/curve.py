@@ -54,9 +54,9 @@ def estimate_nodes(
                 answers = strategy.answers([event_at(k) for k in part], None, share)
                 curve.answers |= dict(zip(part, answers))
             pending = curve.more_nodes(run.rtol if stage is full else _LOOSE, run.confidence)
-            nodes |= pending
-            if not pending:
+            if not pending or run.nearly_spent:
                 break
+            nodes |= pending
 
 
 def _move_between(answer: Answer, table: Array, x: Array, grid: Array, levels: Array) -> None:

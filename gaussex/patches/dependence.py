@@ -34,16 +34,25 @@ class Lags(NamedTuple):
     repeats: Array
 
     def pooled(self) -> "Lags":
-        """Fewer entries, in order of distance."""
-        weak = np.abs(self.r) < _STRONG
-        distance, r, count = (part[weak & (np.abs(self.r) > _NO_CORRELATION)] for part in self)
+        """Return fewer entries, in order of distance.
+
+        Weak entries of like size and distance become one, at the furthest of their distances. So a
+        radius that reaches an entry holds all the points that it stands for.
+        """
+        size = np.abs(self.r)
+        strong = size >= _STRONG
+        weak = ~strong & (size > _NO_CORRELATION)
+        distance, r, repeats = (part[weak] for part in self)
         rings = np.floor(_BINS * np.log2(np.maximum(distance, 1e-3) * 1e3)).astype(int)
         sizes = np.minimum(2 * np.log2(_STRONG / np.abs(r)), 15).astype(int)
-        bins = rings * 32 + sizes * 2 + (r < 0)
-        totals = np.bincount(bins, count)
+        bins = (rings - rings.min(initial=2**20)) * 32 + sizes * 2 + (r < 0)
+        totals = np.bincount(bins, repeats)
         used = totals > 0
-        means = [np.bincount(bins, count * part)[used] / totals[used] for part in (distance, r)]
-        parts = [np.r_[own[~weak], new] for own, new in zip(self, [*means, totals[used]])]
+        furthest = np.zeros(len(totals))
+        np.maximum.at(furthest, bins, distance)
+        mean_r = np.bincount(bins, repeats * r)[used] / totals[used]
+        merged = furthest[used], mean_r, totals[used]
+        parts = [np.concatenate([own[strong], new]) for own, new in zip(self, merged)]
         order = np.argsort(parts[0], kind="stable")
         return Lags(*(part[order] for part in parts))
 
@@ -106,6 +115,18 @@ def box_lags(
     return Lags(*(part.ravel() for part in parts)).pooled()
 
 
+class LeftOut(NamedTuple):
+    """Sums of |P(j exceeds | the centre does) - P(j exceeds)| over three sets of points j."""
+
+    ring: Values  # between the inner radius and the outer one
+    outside: Values  # beyond the outer radius
+    far_outside: Values  # and well beyond it
+
+    def effect(self, near: float) -> Values:
+        """Weigh the points just outside by the given factor, and the far ones in full."""
+        return near * self.outside + max(FULL_EFFECT - near, 0) * self.far_outside
+
+
 class Dependence:
     """At one level."""
 
@@ -125,12 +146,14 @@ class Dependence:
         """About the number of points in a patch, but for those with no correlation."""
         return float(self.lags.repeats[self.lags.distance <= radius].sum())
 
-    def effect(self, radius: Values, near: float) -> Values:
-        """The sum beyond a radius, times its effect: as given just outside, then in full."""
-        found = np.searchsorted(self.lags.distance, [radius, _JUST_OUTSIDE * radius], side="right")
-        return near * self.sums[found[0]] + max(FULL_EFFECT - near, 0) * self.sums[found[1]]
+    def left_out(self, inner: float, outer: float) -> "LeftOut":
+        """Return the sums that a patch with these two radii leaves out."""
+        outside = self.beyond(outer)
+        return LeftOut(self.beyond(inner) - outside, outside, self.beyond(_JUST_OUTSIDE * outer))
 
     def radius(self, most: float, near: float) -> float:
         """The least that leaves at most so much beyond it."""
         radii = self.lags.distance * (1 + 1e-4)  # so that no rounding cuts a shell
-        return float(radii[(self.effect(radii, near) > most).sum()])
+        found = np.searchsorted(self.lags.distance, [radii, _JUST_OUTSIDE * radii], side="right")
+        effects = LeftOut(0.0, self.sums[found[0]], self.sums[found[1]]).effect(near)
+        return float(radii[(effects > most).sum()])

@@ -26,6 +26,7 @@ from gaussex.sources.choice import axis_steps, choose_source
 from gaussex.sources.fft import BYTES_PER_CELL, Correlation
 
 _EDGE_BOOST = 2.0  # how many more picks a cell on a face gets, where clusters are many cells wide
+_WINDOW = 0.9  # half the width of a typical cluster, in the lags at which level² (1 - r) is 1
 _APART = 10.0  # level² (1 - r) between tilts on one draw: closer ones cost as much, and tell less
 _CAPS_APART = 4.0  # the same for a t, F or χ² field, whose draws are far dearer
 _DISTORTION_SHARE = 0.5  # of the tolerance for what a patch leaves out, added for its draws
@@ -89,7 +90,8 @@ class GridGeometry(Geometry):
             self.cells.correlation, self.steps, self.cells.kernel.one_scale, radius, reach, span
         )
 
-    def patch_size(self, radius: float) -> float:
+    def patch_size(self, target: Target) -> float:
+        radius = target.outer
         ball = (
             np.prod(2 * radius / self.steps + 1) * [1, math.pi / 4, math.pi / 6][self.dimension - 1]
         )
@@ -97,7 +99,7 @@ class GridGeometry(Geometry):
 
     def source_for(self, target: Target) -> tuple[PatchSource, Footprint] | None:
         gaussian = isinstance(target.marginals.law, Normal)
-        embedding, size = self._embedding(target.outer), self.patch_size(target.outer)
+        embedding, size = self._embedding(target.outer), self.patch_size(target)
         if size > _MOST_PATCH:
             return None
         small = gaussian and size <= _SMALL_PATCH
@@ -110,7 +112,7 @@ class GridGeometry(Geometry):
             target.level,
             _APART if gaussian else _CAPS_APART,
         )
-        allowed = _DISTORTION_SHARE * target.tolerance / target.theta
+        allowed = _DISTORTION_SHARE * target.rule.tolerance / target.theta
         if torus := fit_torus(
             embedding,
             apart,
@@ -150,22 +152,37 @@ class GridGeometry(Geometry):
                 on_axis = np.ones(size)
                 on_axis[edge : edge + step] = count
                 repeats = np.multiply.outer(repeats, on_axis)
-        # Clusters at an edge are smaller, so its points have larger weights, and get more picks.
-        widths = decorrelation(cells.correlation, cells.shape, target.level, 1.0)
-        edges = [
-            np.minimum(np.arange(n), np.arange(n)[::-1]) / width for n, width in zip(shape, widths)
-        ]
-        boosts = [
-            1 + _EDGE_BOOST * (1 - 1 / width) * np.exp(-edge) for edge, width in zip(edges, widths)
-        ]
         limits = np.full((len(own), *shape), np.inf, own.dtype)
         log_tails = np.full((len(marginals.signs), *shape), -np.inf)
         used = slice(None) if cells.mask is None else cells.mask.ravel()
         limits.reshape(len(limits), -1)[:, used] = own
         log_tails.reshape(len(log_tails), -1)[:, used] = marginals.log_tails
-        return LimitTable(
-            limits, log_tails, repeats, functools.reduce(np.multiply.outer, boosts), reach, even
-        )
+        widths = decorrelation(cells.correlation, cells.shape, target.level, 1.0)
+        boosts = _edge_boosts(shape, widths) if even else _thinness(log_tails, widths)
+        return LimitTable(limits, log_tails, repeats, boosts, reach, even)
+
+
+def _edge_boosts(shape: Array, widths: Array) -> Array:
+    """Return the extra picks for the cells near the faces of a box, whose clusters are smaller."""
+    boosts = []
+    for size, width in zip(shape, widths):
+        from_edge = np.minimum(np.arange(size), np.arange(size)[::-1]) / width
+        boosts.append(1 + _EDGE_BOOST * (1 - 1 / width) * np.exp(-from_edge))
+    return functools.reduce(np.multiply.outer, boosts)
+
+
+def _thinness(log_tails: Array, widths: Array) -> Array:
+    """Return, for every cell, about how many times smaller its cluster is than on a whole grid.
+
+    That is its own tail over the mean tail round it. A cell that a mask or a peak of the mean
+    leaves alone is a whole cluster by itself, and picks by the tails could all miss it.
+    """
+    from scipy import ndimage
+
+    tails = np.exp(log_tails - log_tails.max()).sum(axis=0, dtype=np.float32)
+    window = 2 * np.round(_WINDOW * widths - 0.5).astype(int) + 1
+    round_it = ndimage.uniform_filter(tails, window, mode="constant")
+    return np.clip(tails / np.maximum(round_it, 1e-30), 1, window.prod())
 
 
 def decorrelation(correlation: Correlation, shape: Array, level: float, fall: float) -> Array:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussex.continuum.extrapolation import Extrapolation, cancelling, exponents
-from gaussex.continuum.mesh import plan_mesh
+from gaussex.continuum.mesh import MeshLimits, plan_mesh
 from gaussex.continuum.nested import first_cells
 from gaussex.continuum.profile import FieldProfile
+from gaussex.core import costs
 from gaussex.domains.box import BoxRegion
 from gaussex.domains.finite import LONGEST_AXIS
 from gaussex.domains.region import Region
@@ -21,6 +22,7 @@ from gaussex.inputs.types import Array
 from gaussex.patches.grid import Cells, GridGeometry, decorrelation
 from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.problems.marginals import Marginals
+from gaussex.runner.run import Run
 
 _MOST_LISTED = 3e7  # cells at which a varying mean, sd or level is tabulated
 _BYTES_PER_NODE = 200  # for those tables
@@ -47,7 +49,7 @@ class Lattices(NamedTuple):
 
 
 def _audited(
-    profile: FieldProfile, box: BoxRegion, cells: Array, lattices: int, rtol: float
+    profile: FieldProfile, box: BoxRegion, cells: Array, lattices: int, run: Run
 ) -> tuple[Array, float]:
     """Coarse cells that resolve the kernel, and what it could still hide. Any corner shows that."""
     kernel = profile.field.kernel
@@ -60,7 +62,9 @@ def _audited(
         profile.event, gaussian=corner, level=profile.event.signs[0] * profile.marginals.level
     )
     most = corner.domain.size(few * 2 ** (lattices - 1)) * _MOST_FINER ** len(few)
-    mesh = plan_mesh(FieldProfile(event), few, lattices, _AUDIT_SHARE * rtol, most, uneven=False)
+    limits = MeshLimits(_AUDIT_SHARE * run.rtol, most, run.planning_work)
+    mesh = plan_mesh(FieldProfile(event), few, lattices, limits, uneven=False)
+    run.budget.charge(mesh.work)
     return np.ceil(cells * (mesh.cells / few)), mesh.unseen(None)
 
 
@@ -134,19 +138,22 @@ def wanted_cells(profile: FieldProfile, box: BoxRegion, rtol: float) -> Array:
 
 
 def nested_lattices(
-    profile: FieldProfile, box: BoxRegion, wanted: Array, rtol: float
+    profile: FieldProfile, box: BoxRegion, wanted: Array, run: Run
 ) -> Lattices | None:
     """With about the wanted cells in the finest, unless they must be listed and are too many."""
     powers, whole = exponents(profile.smoothness, False), box is profile.domain
     lattices, step = len(powers) + 1, 2 ** len(powers)
-    coarse, unseen = _audited(profile, box, np.maximum(np.ceil(wanted / step), 2), lattices, rtol)
+    coarse, unseen = _audited(profile, box, np.maximum(np.ceil(wanted / step), 2), lattices, run)
     cells, listed = coarse * step, not (whole and profile.homogeneous)
-    if (
-        cells.max() > LONGEST_AXIS
-        or listed
-        and box.size(cells) > min(_MOST_LISTED, memory() / _BYTES_PER_NODE)
-    ):
+    if cells.max() > LONGEST_AXIS:
         return None
+    if listed:
+        each = costs.CUT_CELL if profile.homogeneous else costs.LISTED_CELL
+        if box.size(cells) > min(
+            _MOST_LISTED, memory() / _BYTES_PER_NODE, run.planning_work / each
+        ):
+            return None
+        run.budget.charge(each * box.size(cells))
     shape, spacing, mask = cells.astype(int) + 1, box.extent / cells, None
     basis = box.tangents(box.lower) * spacing[:, None]
     coarseness = profile.coarseness(cells if whole else profile.domain.extent / spacing.max())

@@ -1,49 +1,88 @@
-"""The size of a patch for one event."""
+"""The size of a patch for one event.
+
+Everything here is a guess that chooses the plan. The bias of the chosen size is measured by the
+run, in `solvers/clusters.py`.
+"""
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from gaussex.patches.dependence import Dependence, Lags
+from gaussex.inputs.types import Array
+from gaussex.patches.dependence import FULL_EFFECT, Dependence, Lags
 from gaussex.problems.marginals import Marginals
 
 _EVERYWHERE = 1e30  # a radius
 _RING = 4  # the inner radius leaves out so many times what the outer one may
+_USUAL_EFFECT = 0.25  # of the points just outside a patch, where clusters are large
+
+
+class Radii(NamedTuple):
+    """The radius of a patch, and a smaller one that shows what the points near its edge do."""
+
+    inner: float
+    outer: float
+
+
+@dataclass(frozen=True)
+class RadiusRule:
+    """How to choose a patch's radii at one level, from the correlations round its centre."""
+
+    excess: Callable[[Array], Array]  # as `sources.pairs.pair_excess` gives it
+    spread: float  # a given point's cluster is up to 1 + spread times the typical one
+    theta_correction: float  # θ as an earlier run measured it, over the guess for that run
+    tolerance: float  # for the bias from the points left out, in the log of the number of clusters
+
+    def theta(self, dependence: Dependence) -> float:
+        """Guess θ, the number of clusters for each point that exceeds."""
+        size = dependence.cluster_size
+        size_bias = 1 + self.spread * (1 - size**-0.5)
+        return min(size_bias / size * self.theta_correction, 1)
+
+    def radii(self, dependence: Dependence) -> Radii:
+        """Return the least radii that should keep the bias within the tolerance."""
+        theta = self.theta(dependence)
+        near_effect = max(min(2 * theta, FULL_EFFECT), _USUAL_EFFECT)
+        allowed = self.tolerance / theta
+        inner = dependence.radius((1 + _RING) * allowed, near_effect)
+        return Radii(inner, dependence.radius(allowed, near_effect))
 
 
 @dataclass(frozen=True)
 class Target:
-    """An event as a patch sees it."""
+    """An event as a typical patch sees it."""
 
     marginals: Marginals  # of every point, or of one that stands for all
     log_union: float
     dependence: Dependence
-    theta: float  # a guess at the number of clusters for each point that exceeds
-    tolerance: float  # for the bias from the points left out, in the log of that number
-
-    near: float  # a guess at the effect of the points just outside
-
+    rule: RadiusRule
     whole: bool = False  # whether each patch is to hold the whole domain, and so have no bias
 
     @property
     def level(self) -> float:
         return self.marginals.normal_score
 
-    @functools.cached_property
-    def outer(self) -> float:
-        if self.whole:
-            return _EVERYWHERE
-        return self.dependence.radius(self.tolerance / self.theta, self.near)
+    @property
+    def theta(self) -> float:
+        return self.rule.theta(self.dependence)
 
     @functools.cached_property
+    def radii(self) -> Radii:
+        return Radii(_EVERYWHERE, _EVERYWHERE) if self.whole else self.rule.radii(self.dependence)
+
+    @property
+    def outer(self) -> float:
+        return self.radii.outer
+
+    @property
     def inner(self) -> float:
-        if self.whole:
-            return _EVERYWHERE
-        return self.dependence.radius((1 + _RING) * self.tolerance / self.theta, self.near)
+        return self.radii.inner
 
 
 class Geometry(ABC):
-    """A stationary kernel on a domain's points."""
+    """A kernel on a domain's points."""
 
     size: float  # the number of points
     dimension: int
@@ -53,4 +92,5 @@ class Geometry(ABC):
         return self.lags
 
     @abstractmethod
-    def patch_size(self, radius: float) -> float: ...
+    def patch_size(self, target: Target) -> float:
+        """Return about how many points a typical patch holds."""

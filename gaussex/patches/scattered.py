@@ -1,58 +1,106 @@
-"""Patches on any points, for any kernel: each is a ball of a k-d tree, with a factor of its own."""
+"""The geometry of any kernel on any points: who is near whom, and how large the clusters are."""
 
 import functools
-from dataclasses import replace
-from typing import NamedTuple, cast
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gaussex.core import _cholesky
-from gaussex.core.block import Block, Stream
-from gaussex.core.buffers import aligned_empty
-from gaussex.core.lanes import WIDTH
-from gaussex.inputs.arrays import GOLDEN, round_up
-from gaussex.inputs.types import Array
+from gaussex.core import costs
+from gaussex.inputs.arrays import GOLDEN
+from gaussex.inputs.types import Array, Foreign
 from gaussex.patches.dependence import Lags
 from gaussex.patches.plan import Geometry, Target
 from gaussex.problems.marginals import Marginals
 from gaussex.sources.choice import LazyMatrix, axis_steps
-from gaussex.sources.dense import require_dense
 from gaussex.sources.fft import Correlation
 from gaussex.sources.neighbours import isotropic
+from gaussex.sources.pairs import SIZE_POWER
 
-_NEIGHBOURS = 16  # whose correlations guess the size of a point's cluster, to guide the picks
+_NEIGHBOURS = 16  # whose correlations show the size of a point's cluster, to guide the picks
+# If the furthest of them is still so well correlated, the cluster may be far larger. Its size is
+# then read from the nearest among every 16th point.
+_STILL_CLOSE = 0.7
 _AT_ONCE = 2**16  # points whose neighbours are looked up together
 _IN_A_CALL = 64  # points whose neighbours go to the kernel together, if it knows no lags
-# How dependence falls with distance is measured from some centres: on each one's nearest points,
-# and on a stratified sample of the rest.
-VIEWS = 48
-_NEAR = 1024
-_FAR = 1024
+_TYPICAL_CENTRES = 24  # from which the plan guesses how dependence falls with distance
 _FIRST_LOOK = 8  # whole columns, which show the scale of each axis
-RIDGE = 1e-11  # on the diagonal, so that rounding cannot break a factorisation. It counts as bias.
-_ROUNDING = 1e-5  # of a posterior's correlations, near its data
+# Correlations below this, over the number of points, are not looked at. At a level of 2 or more
+# they change the number of clusters by less than this in all, which counts as bias.
+NEGLECTED = 1e-6
+_HORIZON_MARGIN = 1.1  # since the scaled coordinates make a kernel only about isotropic
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """The way to one point's correlations with all the points that can matter to it."""
+
+    cov: LazyMatrix
+    tree: Foreign  # a k-d tree of the scaled coordinates
+    horizon: float  # beyond this distance the kernel is known to be negligible
+
+    @property
+    def cost(self) -> float:
+        """The work for one centre, if that must be a whole row of the kernel."""
+        return 0.0 if self.horizon < math.inf else costs.KERNEL_ENTRY * self.tree.n
+
+    def of(self, centre: int) -> tuple[Array, Array, Array]:
+        """Return some points, with their distances and correlations. The rest are negligible.
+
+        Every point that is nearer than one of these is among them too.
+        """
+        scaled = self.tree.data
+        if self.horizon < math.inf:
+            others = np.array(self.tree.query_ball_point(scaled[centre], self.horizon))
+        else:
+            others = np.arange(len(scaled))
+        r = self.cov.correlations(np.array([centre]), others)[0]
+        r[others == centre] = 1
+        offsets = scaled.take(others, axis=0) - scaled[centre]
+        distance = np.sqrt(np.einsum("jk,jk->j", offsets, offsets))
+        furthest = distance[np.abs(r) > NEGLECTED / len(scaled)].max()
+        kept = distance <= furthest
+        return others[kept], distance[kept], r[kept]
 
 
 class PointGeometry(Geometry):
+    """Points in coordinates that are scaled to make the kernel about isotropic."""
+
     def __init__(self, cov: LazyMatrix, at_lags: Correlation | None, one_scale: bool) -> None:
         """at_lags gives the correlations of a stationary kernel, from differences (n, d)."""
         from scipy.spatial import KDTree
 
-        self.cov, self.at_lags, self.one_scale = cov, at_lags, one_scale
-        self.size, extent = float(len(cov.sd)), np.ptp(cov.points, axis=0)
-        self.dimension, points = min(int((extent > 0).sum()), 3), cov.points - cov.points[0]
+        self.cov = cov
+        self.at_lags = at_lags
+        self.size = float(len(cov.sd))
+        extent = np.ptp(cov.points, axis=0)
+        self.dimension = min(int((extent > 0).sum()), 3)
+        points = cov.points - cov.points[0]
+        horizon = math.inf
         if at_lags is None:
             some = (np.arange(_FIRST_LOOK) * GOLDEN % 1 * self.size).astype(int)
             self.scaled = isotropic(points, some, cov.correlations(some, np.arange(len(points))))
         else:
             unit = np.where(extent > 0, extent, 1) / 2**20  # a cell of a grid finer than any patch
-            self.scaled = points * (
-                axis_steps(lambda lags: at_lags(lags * unit), (2**20,) * len(unit)) / unit
-            )
+            scales = axis_steps(lambda lags: at_lags(lags * unit), (2**20,) * len(unit)) / unit
+            self.scaled = points * scales
+            if one_scale:
+                horizon = self._horizon(at_lags, scales)
         self.tree = KDTree(self.scaled, balanced_tree=False)
+        # Its copy of the matrix has no sources, so that workers are not sent those.
+        self.surroundings = Surroundings(replace(cov, made={}), self.tree, horizon)
+
+    def _horizon(self, at_lags: Correlation, scales: Array) -> float:
+        """Return the distance at which a kernel that falls steadily is negligible on every axis."""
+        diameter = max(float(np.linalg.norm(np.ptp(self.scaled, axis=0))), 1e-200)
+        distances = np.geomspace(1e-9 * diameter, diameter, 400)
+        notable = np.zeros(len(distances), bool)
+        for axis in np.diag(1 / scales):
+            notable |= at_lags(np.outer(distances, axis)) > NEGLECTED / self.size
+        return math.inf if notable[-1] else _HORIZON_MARGIN * float(distances[notable.sum()])
 
     def _correlations(self, points: Array, others: Array) -> Array:
-        """Of each point with its row of others."""
+        """Return the correlations of each point with its row of others."""
         if self.at_lags is not None:
             lags = self.cov.points[others] - self.cov.points[points, None]
             return self.at_lags(lags.reshape(-1, lags.shape[-1])).reshape(others.shape)
@@ -65,128 +113,55 @@ class PointGeometry(Geometry):
             )
         return np.where(others == points[:, None], 1, np.clip(r, -1, 1))
 
+    def _closeness(self, points: Array, tree: Foreign, members: Array) -> Array:
+        """Return 255 |r| between some points and their nearest among the members of a tree."""
+        closeness = np.zeros((len(self.scaled), _NEIGHBOURS), np.uint8)
+        for first in range(0, len(points), _AT_ONCE):
+            part = points[first : first + _AT_ONCE]
+            nearest = members[tree.query(self.scaled[part], _NEIGHBOURS)[1]]
+            closeness[part] = np.abs(self._correlations(part, nearest)) * 255
+        return closeness
+
     @functools.cached_property
-    def nearest(self) -> Array:
-        nearest = np.empty((len(self.scaled), _NEIGHBOURS), np.float32)
-        for first in range(0, len(nearest), _AT_ONCE):
-            part = self.tree.indices[first : first + _AT_ONCE]
-            nearest[part] = self._correlations(
-                part, self.tree.query(self.scaled[part], _NEIGHBOURS)[1]
-            )
-        return nearest
+    def _nearest(self) -> tuple[Array, Array]:
+        """Each point's closeness to its nearest neighbours, and to those in a thinned set."""
+        from scipy.spatial import KDTree
 
-    def lags_from(self, weights: Array) -> Lags:
-        """As points picked by these weights see the rest: all the near, and a sample of the far."""
-        size, near = len(self.scaled), min(_NEAR, len(self.scaled))
-        cumulative = np.cumsum(weights[self.tree.indices])
-        spots = (np.arange(VIEWS) + GOLDEN) / VIEWS * cumulative[-1]
-        centres = self.tree.indices[np.searchsorted(cumulative, spots)]
-        edge, closest = self.tree.query(self.scaled[centres], near)
-        # Points that are close in the tree's order are close in space, so shells of it are strata.
-        starts = np.searchsorted(cumulative, spots)[:, None]
-        rungs = np.geomspace(1, size / 2 + 1, _FAR // 2 + 1)
-        widths, turns = np.diff(rungs), np.random.default_rng(0).random((VIEWS, _FAR))
-        steps = np.floor(np.tile(rungs[:-1], 2) + turns * np.tile(widths, 2)).astype(int)
-        far = self.tree.indices[(starts + steps * np.repeat([1, -1], _FAR // 2)) % size]
-        others = np.hstack([closest, far])
-        distance = np.linalg.norm(self.scaled[others] - self.scaled[centres, None], axis=-1)
-        counts = np.hstack(
-            [
-                np.ones(closest.shape),
-                np.tile(widths, 2) * (distance[:, near:] > edge[:, -1:] * (1 + 1e-9)),
-            ]
-        )
-        self.views = distance, counts / VIEWS
-        if self.one_scale:
-            r = self._correlations(centres, others)
-            return Lags(distance.ravel(), r.ravel(), counts.ravel() / VIEWS).pooled()
-        # Another kernel could tie a point to a few far ones, which only whole rows will show.
-        parts = np.array_split(centres, min(-(-VIEWS * size // 2**21), VIEWS))
-        distance, r, repeats = map(np.concatenate, zip(*map(self._rows, parts)))
-        return Lags(distance, r, repeats / VIEWS).pooled()
-
-    def _rows(self, centres: Array) -> Lags:
-        from scipy.spatial.distance import cdist
-
-        r = self.cov.correlations(centres, np.arange(len(self.scaled)))
-        r[np.arange(len(centres)), centres] = 1
-        return Lags(
-            cdist(self.scaled[centres], self.scaled).ravel(), r.ravel(), np.ones(r.size)
-        ).pooled()
-
-    def lags_for(self, marginals: Marginals) -> Lags:
-        if np.ptp(weights := np.exp(marginals.log_points - marginals.log_marginal)):
-            return self.lags_from(weights)
-        if not hasattr(self, "lags"):
-            self.lags = self.lags_from(np.ones(len(self.scaled)))
-        return self.lags
-
-    def patch_size(self, radius: float) -> float:
-        return float(self.views[1][self.views[0] <= radius].sum())
+        in_order = self.tree.indices
+        among_all = self._closeness(in_order, self.tree, np.arange(len(in_order)))
+        crowded = in_order[among_all[in_order, -1] > 255 * _STILL_CLOSE]
+        thinned = in_order[::_NEIGHBOURS]
+        thinned_tree = KDTree(self.scaled[thinned], balanced_tree=False)
+        return among_all, self._closeness(crowded, thinned_tree, thinned)
 
     def thetas(self, target: Target) -> Array:
-        """A guess at each point's share of its cluster. The last neighbour hints at the rest."""
-        table = target.dependence.excess(np.linspace(0, 1, 256)).astype(np.float32)
-        chances = table[(np.abs(self.nearest) * 255).astype(np.uint8)]
-        return (1 - np.minimum(chances[:, -1], 0.97)) ** 1.5 / np.maximum(
-            chances.sum(axis=1), 1
-        ) ** 0.8
+        """Guess each point's share of its cluster, from its own neighbours.
 
+        Only neighbours that were seen are counted, so the guess errs toward too large a share.
+        """
+        joins = target.rule.excess(np.linspace(0, 1, 256)).astype(np.float32)
+        among_all, among_thinned = (joins[closeness].sum(axis=1) for closeness in self._nearest)
+        # The thinning may have kept one point more of a cluster than its due.
+        sizes = np.maximum(among_all, _NEIGHBOURS * (among_thinned - 1))
+        return np.maximum(sizes, 1).astype(float) ** -SIZE_POWER
 
-class Ball(NamedTuple):
-    """Its arrays are nearest first, so that the centre leads, and padded to whole rows."""
+    def _lags_from(self, weights: Array) -> Lags:
+        """Return the other points as a few centres, which are picked by the weights, see them."""
+        cumulative = np.cumsum(weights[self.tree.indices])
+        spots = (np.arange(_TYPICAL_CENTRES) + GOLDEN) / _TYPICAL_CENTRES * cumulative[-1]
+        views = []
+        for centre in self.tree.indices[np.searchsorted(cumulative, spots)]:
+            _, distance, r = self.surroundings.of(centre)
+            views.append(Lags(distance, r, np.full(len(r), 1 / _TYPICAL_CENTRES)).pooled())
+        return Lags(*map(np.concatenate, zip(*views))).pooled()
 
-    points: Array
-    distance: Array
-    r: Array  # the correlations with the centre
-    draws: Array  # (n, points)
+    def lags_for(self, marginals: Marginals) -> Lags:
+        weights = np.exp(marginals.log_points - marginals.log_marginal)
+        if np.ptp(weights):
+            return self._lags_from(weights)
+        if not hasattr(self, "lags"):
+            self.lags = self._lags_from(np.ones(len(self.scaled)))
+        return self.lags
 
-
-class Balls:
-    """Of one radius, round centres that are picked with given chances."""
-
-    def __init__(
-        self, geometry: PointGeometry, radius: float, chances: Array, thetas: Array
-    ) -> None:
-        self.cov, self.tree = replace(geometry.cov, made={}), geometry.tree
-        self.radius, self.size = radius, geometry.patch_size(radius)
-        self.chances, self.order = chances / chances.sum(), np.argsort(thetas, kind="stable")
-        self.cumulative = np.cumsum(self.chances[self.order])
-
-    def each(self, block: Block, draws: int) -> list[tuple[Block, Ball]]:
-        """For each tile: its own address, and a ball with so many draws. Estimators share them."""
-        if (key := (id(self), draws)) not in block.shared:
-            centres = self.order[
-                np.searchsorted(self.cumulative, block.choices() * self.cumulative[-1])
-            ]
-            block.shared[key] = [
-                (tile, self._ball(centre, replace(tile, length=draws)))
-                for tile, centre in zip(block.parts(1), centres)
-            ]
-        return cast(list[tuple[Block, Ball]], block.shared[key])
-
-    def _ball(self, centre: int, block: Block) -> Ball:
-        scaled = self.tree.data
-        points = np.array(
-            self.tree.query_ball_point(scaled[centre], self.radius, return_sorted=True)
-        )
-        require_dense(len(points), "A patch round one of the points")
-        lengths = np.linalg.norm(scaled[points] - scaled[centre], axis=1)
-        order = np.lexsort([lengths, points != centre])
-        size, padded, points = len(points), round_up(len(points), WIDTH), points[order]
-        matrix, (r, distance) = self.cov.correlations(points, points), np.zeros((2, padded))
-        r[:size], distance[:size], distance[size:] = matrix[0], lengths[order], np.inf
-        values = block.normals(Stream.DRAW, False, aligned_empty((size, block.n), np.float64))
-        matrix.flat[:: size + 1] += RIDGE
-        if _cholesky.plain(matrix):
-            _cholesky.triangular_product(matrix, values)
-        else:
-            variances, axes = np.linalg.eigh(self.cov.correlations(points, points))
-            if variances[0] < -_ROUNDING:
-                raise ValueError(
-                    f"kernel is not positive semidefinite on the points round point {centre}"
-                )
-            values = axes * np.sqrt(np.maximum(variances, 0)) @ values
-        draws = np.zeros((block.n, padded))
-        draws[:, :size] = values.T
-        return Ball(np.resize(points, padded), distance, r, draws)
+    def patch_size(self, target: Target) -> float:
+        return target.dependence.within(target.outer)

@@ -12,7 +12,7 @@ from gaussex.inputs.types import Array, DType
 from gaussex.patches.torus import Embedding, PatchSource
 
 CENTRE_LANE = WIDTH // 2  # of the centre, so that a small patch needs one row on the last axis
-_SHARE_PICKS, _SHARE_POINTS = 96, 160  # a sample that finds a patch's share to about 3%
+_SHARE_PICKS = 96  # centres, one from each stratum, which find a patch's mean share to about 3%
 
 
 class LimitTable:
@@ -51,7 +51,8 @@ class LimitTable:
         )
         self.origin = margin @ self.strides
         tails = np.exp(log_tails - log_tails.max())
-        self.tails = np.pad(tails.sum(axis=0, dtype=np.float32), 1)  # with a rim for all outside
+        self.cell_tails = tails.sum(axis=0, dtype=np.float32)
+        self.boosts = None if even else boosts
         self.side_tails = tails.ravel()
         self.total = float((tails * repeats).sum())
         self.cumulative = np.cumsum(tails * repeats * boosts)
@@ -69,12 +70,38 @@ class LimitTable:
     def places(self, cells: Array) -> Array:
         return self.origin + cells @ self.strides
 
-    def share(self, lags: Array) -> float:
-        """The part of all the tails that lies in a typical patch, from a sample of its lags."""
-        cells = self.pick((np.arange(_SHARE_PICKS) + 0.5) * GOLDEN % 1)[1]
-        turns = np.arange(_SHARE_PICKS * _SHARE_POINTS).reshape(_SHARE_PICKS, -1) * GOLDEN % 1
-        near = np.clip(cells[:, None] + lags[(turns * len(lags)).astype(int)], -1, self.shape) + 1
-        return float(self.tails[tuple(near.T)].mean() * len(lags) / self.total)
+    def share(self, lags: Array) -> tuple[float, float]:
+        """Return the share of the clusters that lies in a typical patch, and its possible error.
+
+        On an even grid the clusters are spread as the tails are. On any other, a lone cell has more
+        of them for its tail, as its boost guesses. The share is then found under both assumptions.
+        """
+        cells = self.pick((np.arange(_SHARE_PICKS) + GOLDEN) / _SHARE_PICKS)[1]
+        by_tails = _sums_in_patches(self.cell_tails, cells, lags) / self.total
+        if self.boosts is None:
+            return min(float(by_tails.mean()), 1), 0.0
+        by_boosts = _sums_in_patches(self.cell_tails * self.boosts, cells, lags)
+        share = float(by_boosts.mean() / self.cumulative[-1])
+        other = float(np.average(by_tails, weights=1 / self.boosts[tuple(cells.T)]))
+        return min(share, 1), abs(share - other)
+
+
+def _sums_in_patches(values: Array, centres: Array, lags: Array) -> Array:
+    """Sum the values of a grid over the patch round each centre, one row of the patch at a time."""
+    reach = np.abs(lags).max(axis=0)
+    # The last axis of the rows is kept, with one entry, so that a line has a row too.
+    half_widths = np.full((*(2 * reach[:-1] + 1), 1), -1)
+    np.maximum.at(half_widths, (*(lags[:, :-1] + reach[:-1]).T, 0 * lags[:, -1]), lags[:, -1])
+    row_lags = np.argwhere(half_widths >= 0)[:, :-1] - reach[:-1]
+    half_widths = half_widths[half_widths >= 0]
+    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, dtype=float, out=running[..., 1:])
+    rows = centres[:, None, :-1] + row_lags
+    on_grid = ((rows >= 0) & (rows < values.shape[:-1])).all(axis=-1)
+    places = tuple(np.moveaxis(np.where(on_grid[..., None], rows, 0), -1, 0))
+    starts = np.maximum(centres[:, -1:] - half_widths, 0)
+    stops = np.minimum(centres[:, -1:] + half_widths + 1, values.shape[-1])
+    return np.sum(running[(*places, stops)] - running[(*places, starts)], axis=1, where=on_grid)
 
 
 class Footprint:

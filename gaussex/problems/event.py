@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,7 @@ from gaussex.problems.gaussian import (
 from gaussex.problems.large import LargeGaussian
 from gaussex.problems.laws import Law
 from gaussex.problems.marginals import Marginals
-from gaussex.sources.choice import Accuracy
+from gaussex.sources.accuracy import Accuracy
 
 _SIGNS = {"greater": (1.0,), "less": (-1.0,), "two-sided": (1.0, -1.0)}
 
@@ -56,7 +56,11 @@ class Problem(Marginals):
     """An event on points with a source of draws, which may form nested lattices."""
 
     def __init__(
-        self, event: "Event", gaussian: FiniteGaussian, lattice: Lattice | None = None
+        self,
+        event: "Event",
+        gaussian: FiniteGaussian,
+        lattice: Lattice | None = None,
+        accuracy: Accuracy | None = None,
     ) -> None:
         super().__init__(
             event.law, event.signs, event.level_on(gaussian.sites), gaussian.mean, gaussian.sd
@@ -64,6 +68,16 @@ class Problem(Marginals):
         self.gaussian, self.source, self.size = gaussian, gaussian.source, len(gaussian.sd)
         self.lattices = 1 if lattice is None else lattice.lattices
         self.depth = np.zeros(self.size, np.int8) if lattice is None else lattice.depth
+        self.accuracy = accuracy or Accuracy(level=1.0)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the accuracy behind, since it holds the call's budget and workers only draw."""
+        return self.__dict__ | {"accuracy": None}
+
+    @functools.cached_property
+    def source_bias(self) -> float:
+        """The relative error in the probability that the source's own errors can cause."""
+        return self.source.bias(self.accuracy._replace(level=self.sharpness))
 
     @property
     def symmetric(self) -> bool:
@@ -156,9 +170,11 @@ class Event:
     ) -> Problem:
         """With an exact source, unless an accuracy is given."""
         gaussian = self.gaussian
-        if isinstance(gaussian, ContinuousGaussian):
-            assert lattice is not None
-            return Problem(self, gaussian.on(lattice.sites, room, accuracy), lattice)
+        if lattice is not None and isinstance(gaussian, ContinuousGaussian):
+            if accuracy is not None:
+                accuracy = accuracy._replace(tails=self.marginals(lattice.sites).relative_tails())
+            return Problem(self, gaussian.on(lattice.sites, room, accuracy), lattice, accuracy)
         if isinstance(gaussian, LargeGaussian) and accuracy is not None:
-            gaussian = gaussian.within(accuracy)
-        return Problem(self, gaussian)
+            accuracy = accuracy._replace(tails=self.distinct_marginals().relative_tails())
+            return Problem(self, gaussian.within(accuracy), accuracy=accuracy)
+        return Problem(self, cast(FiniteGaussian, gaussian))

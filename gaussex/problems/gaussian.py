@@ -16,8 +16,9 @@ from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_number, is_missing
 from gaussex.inputs.types import Array, Foreign, PerPoint
 from gaussex.kernels.covariance import Covariance
+from gaussex.sources.accuracy import Accuracy
 from gaussex.sources.base import Source
-from gaussex.sources.choice import Accuracy, LazyMatrix, choose_source
+from gaussex.sources.choice import LazyMatrix, choose_source
 from gaussex.sources.dense import reciprocal, standard_deviations
 
 # Beyond these, one factorisation or block on a lattice of our own choosing outlasts a whole call.

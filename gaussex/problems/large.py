@@ -18,8 +18,9 @@ from gaussex.problems.gaussian import (
     read_sd,
     standard,
 )
+from gaussex.sources.accuracy import FEWEST_LARGE, Accuracy
 from gaussex.sources.base import Source
-from gaussex.sources.choice import FEWEST_LARGE, Accuracy, LazyMatrix, choose_source
+from gaussex.sources.choice import LazyMatrix, choose_source
 
 
 class LargeGaussian(FiniteGaussian):

@@ -109,6 +109,12 @@ class Marginals:
         gain = self.log_excess - max(self.log_excess.max(), -1e300)
         return (gain > _NO_MATTER) & (self.sd > _LOPSIDED * self.sd[self.likeliest[1]])
 
+    def relative_tails(self) -> Array | None:
+        """Return the tails over the largest, or None if they are all alike or all nothing."""
+        if len(self.log_points) == 1 or self.log_marginal == -np.inf:
+            return None
+        return np.exp(self.log_points - self.log_marginal)
+
     def relative(self, by_sd: bool) -> Array:
         """The tails over the largest; or if by_sd, the same of the mean excesses if more."""
         relative = np.exp(self.log_points - self.log_marginal)

@@ -13,12 +13,13 @@ from gaussex.core import costs
 from gaussex.estimators.caps import suits_caps
 from gaussex.estimators.count import level_drop
 from gaussex.estimators.grid_patches import grid_patches
+from gaussex.estimators.patches import crowding_error
 from gaussex.estimators.point_patches import point_patches
 from gaussex.inputs.arrays import cropped
-from gaussex.patches.dependence import FULL_EFFECT, Dependence
+from gaussex.patches.dependence import Dependence
 from gaussex.patches.grid import Cells, GridGeometry
 from gaussex.patches.lattices import bounding_box, nested_lattices, wanted_cells
-from gaussex.patches.plan import Geometry, Target
+from gaussex.patches.plan import Geometry, RadiusRule, Target
 from gaussex.patches.scattered import PointGeometry
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import ContinuousGaussian
@@ -31,9 +32,9 @@ from gaussex.routes.base import Declined, Question, Route
 from gaussex.routes.points import points_that_matter
 from gaussex.runner.run import USUAL_RTOL, Run
 from gaussex.solvers.answer import Answer, from_bounds
-from gaussex.solvers.clusters import MOST_CROWDING, ClusterEstimation, crowding_error
+from gaussex.solvers.clusters import MOST_CROWDING, ClusterEstimation
 from gaussex.solvers.solve import Job
-from gaussex.sources.choice import FEWEST_LARGE
+from gaussex.sources.accuracy import FEWEST_LARGE
 from gaussex.sources.pairs import pair_excess
 
 _FEWEST_CELLS = 3000  # of a continuous domain's finest lattice: with fewer, whole draws are quick
@@ -46,7 +47,6 @@ _NEAR_SURE = 0.4  # in the log of the clusters: a raised level is not moved agai
 _BIAS_SHARE = 0.12  # of the tolerance, for the points outside a patch
 _CROWDING_SHARE = 0.4  # of the tolerance, for second clusters in a patch
 _NEARLY_ALL = 0.75  # a patch that is larger than the domain still misses some of it from an edge
-_USUAL_EFFECT = 0.25  # of the points just outside a patch, where clusters are large
 _MOST_BIAS = 0.05  # in log λ, however little that shows in w: the bound is a first-order one
 _FEWEST_SURE = 7.0  # clusters at which w counts as 1, unless the tolerance asks for more
 _MOST_RAISES = 6  # of the level, in search of one at which w is all but 1
@@ -114,12 +114,9 @@ class Patches(Route):
             self.cost = self.share * costs.whole_draws(question.points(run.rtol), run.precision)
             if isinstance(geometry := self.view.geometry, PointGeometry):
                 # A loose run takes the route that the full one will, so as to share its making.
-                balls = (
-                    costs.BALLS
-                    * costs.ball(geometry.patch_size(self.target.outer))
-                    * (min(run.asked, USUAL_RTOL) / run.precision) ** 2
-                )
-                self.cost = balls / costs.SCATTERED[geometry.dimension - 1]
+                count = costs.BALLS * (min(run.asked, USUAL_RTOL) / run.precision) ** 2
+                each = costs.ball(geometry.patch_size(self.target)) + geometry.surroundings.cost
+                self.cost = count * each / costs.SCATTERED[geometry.dimension - 1]
 
     @staticmethod
     def _from_bounds(event: Event) -> Answer | None:
@@ -130,7 +127,7 @@ class Patches(Route):
 
     @staticmethod
     def _require_suited(event: Event, run: Run) -> None:
-        assert isinstance(gaussian := event.gaussian, ContinuousGaussian | LargeGaussian)
+        gaussian = cast(ContinuousGaussian | LargeGaussian, event.gaussian)
         continuous = isinstance(gaussian, ContinuousGaussian)
         if continuous and not gaussian.kernel.stationary:
             raise Declined("the kernel is not stationary")
@@ -165,7 +162,7 @@ class Patches(Route):
         fewest = _FEWEST_ROUGH[box.own_dimension > 1] if profile.rough else _FEWEST_CELLS
         if box.size(cells) <= fewest:
             raise Declined("the domain is small")
-        if (lattices := nested_lattices(profile, box, cells, run.rtol)) is None:
+        if (lattices := nested_lattices(profile, box, cells, run)) is None:
             raise Declined("its lattices would have to be listed, and are too large")
         return _View(*lattices)
 
@@ -175,16 +172,19 @@ class Patches(Route):
         excess = pair_excess(max(marginals.normal_score, _LOWEST_LEVEL), sides)
         dependence = Dependence(geometry.lags_for(marginals), excess)
         # A given point's cluster is larger than the typical one, by up to the dimension plus 1.
-        size = dependence.cluster_size
         spread = 2 * geometry.dimension**2 if view.rough else geometry.dimension
-        theta = min((1 + spread * (1 - size**-0.5)) / size * self.theta_correction, 1)
+        correction = self.theta_correction
+        if isinstance(geometry, PointGeometry):  # One θ for all may be too small for some balls.
+            correction = max(correction, 1.0)
+        rule = RadiusRule(excess, spread, correction, _MOST_BIAS)
         precision = (
             run.asked if isinstance(geometry, PointGeometry) and run.preparing else run.precision
         )
-        tolerance = _BIAS_SHARE * precision / _slope(view.log_union + math.log(theta))
+        tolerance = (
+            _BIAS_SHARE * precision / _slope(view.log_union + math.log(rule.theta(dependence)))
+        )
         tolerance = min(tolerance, _MOST_BIAS) / self.tightening
-        near = max(min(2 * theta, FULL_EFFECT), _USUAL_EFFECT)
-        return Target(marginals, view.log_union, dependence, theta, tolerance, near)
+        return Target(marginals, view.log_union, dependence, replace(rule, tolerance=tolerance))
 
     def _lower(self, drop: float) -> None:
         self.question = replace(self.question, event=self.question.event.lowered(drop))
@@ -212,7 +212,7 @@ class Patches(Route):
     def _plan(self, run: Run) -> None:
         log_clusters = self._settle_level(run)
         view, size = self.view, self.view.geometry.size
-        self.share = min(view.geometry.patch_size(self.target.outer) / size, _NEARLY_ALL)
+        self.share = min(view.geometry.patch_size(self.target) / size, _NEARLY_ALL)
         crowding = self.share * math.exp(log_clusters)
         bias = crowding_error(crowding / 2, self.share) * float(log_slope(log_clusters))
         # Whole draws would reach the tolerance, unless the budget ended first.

@@ -1,5 +1,6 @@
 """The work that a call may do, counted in operations so that the clock never steers a choice."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from gaussex.core import costs
@@ -8,6 +9,7 @@ from gaussex.core import costs
 @dataclass
 class _Ledger:
     spent: float = 0.0
+    paid_for: set[Hashable] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class Budget:
 
     def charge(self, work: float) -> None:
         self.ledger.spent += work
+
+    def charge_once(self, item: Hashable, work: float) -> None:
+        """Charge for making something that is then kept for the rest of the call."""
+        if item not in self.ledger.paid_for:
+            self.ledger.paid_for.add(item)
+            self.charge(work)
 
     def share(self, fraction: float) -> "Budget":
         """A fraction of what is left, for one part of the call."""

@@ -19,13 +19,16 @@ from gaussex.runner.options import as_key, as_pool
 from gaussex.runner.progress import Progress
 from gaussex.runner.tally import Batch, BlockEstimator, Tally, block_size, merge, power_of_two
 from gaussex.runner.threads import Task, Threads
-from gaussex.sources.choice import Accuracy
+from gaussex.sources.accuracy import Accuracy
 
 _FEWEST_DRAWS = 8 * WIDTH  # fewer cannot show their own error
 _ENDLESS = 2e6 * costs.MINUTE  # years of one thread: a fixed n that needs more is a slip
 _SOURCE_SHARE = 0.45  # of the tolerance, for the bias of an inexact source
 _ASIDE_SHARE = 0.25  # of the work left, for one preparatory run
 
+_PLANNING_SHARE = 0.3  # of the work left, for one step of planning: a run has two or three
+_LEAST_PLANNING = 3e8  # the work that such a step may do however little is left
+_LATE = 0.8  # of a call's budget
 _UNITS, _FEW_UNITS, _MOST_UNITS = 32, 16, 256  # of a first round: they are the error's df
 _OUT_OF_REACH = 1.5  # times the draws that are allowed: a job that seems to need so many gives up
 _CAUTION, _MOST_GROWTH = 0.85, 64  # a round grows by this power of what seems needed, or this much
@@ -139,8 +142,22 @@ class Run:
     def accuracy(self, level: float, lasting: bool = True) -> Accuracy:
         """What it asks of a source. One that lasts must serve the full run that may follow too."""
         precision = min(self.precision, self.asked) if lasting else self.precision
-        work = math.inf if self.n or self.max_n else costs.MOST_SOURCE[self.last_resort]
-        return Accuracy(level, _SOURCE_SHARE * precision, work)
+        work = math.inf
+        if not (self.n or self.max_n):
+            work = costs.MOST_SOURCE[self.last_resort]
+            work = work if lasting else min(work, self.planning_work)
+        return Accuracy(level, _SOURCE_SHARE * precision, work, charge=self.budget.charge_once)
+
+    @property
+    def planning_work(self) -> float:
+        """The most work for one step that comes before any draws, such as an audit or a source."""
+        left = costs.MINUTE if self.n or self.max_n else self.budget.left
+        return max(_PLANNING_SHARE * left, _LEAST_PLANNING)
+
+    @property
+    def nearly_spent(self) -> bool:
+        """Whether so little of the call's minute is left that it should start no further runs."""
+        return not (self.n or self.max_n) and self.budget.ledger.spent > _LATE * costs.MINUTE
 
     def most(self, cost: float) -> int:
         """The cap on the draws of a job, each of which has this cost."""

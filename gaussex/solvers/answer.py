@@ -1,7 +1,7 @@
 """An answer on its way up from a method, and the answers that need no sampling."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from gaussex.results.interval import random_reach
 from gaussex.runner.run import Run
 
 EXACT_DOF = 1e9  # stands for infinity, where an error is not estimated from a sample
+
+
+def _no_diagnostics() -> Diagnostics:
+    """Return the diagnostics of an answer that needed neither a source nor draws."""
+    return Diagnostics("exact", "none", 0, 0, -math.inf, 0.0)
 
 
 @dataclass
@@ -26,7 +31,7 @@ class Answer:
     bounds: tuple[Values, Values] = (-math.inf, math.inf)
     dof: Values = EXACT_DOF
     n: int = 0
-    diagnostics: Diagnostics = Diagnostics("exact", "none", 0, 0, -math.inf, 0.0)
+    diagnostics: Diagnostics = field(default_factory=_no_diagnostics)
     is_log: bool = True
     enough: bool = False  # whether it stands whatever its error, as no tolerance was asked for
     exact: bool = False  # whether it is the log of a count out of all n relabellings

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussex.continuum.extrapolation import Extrapolation
-from gaussex.estimators.patches import PatchEstimator
+from gaussex.estimators.patches import MOST_CROWDED, PatchEstimator, crowding_factor
 from gaussex.estimators.unseen import (
     unseen_error,
 )
@@ -23,17 +23,10 @@ from gaussex.solvers.estimation import TOO_COARSE, Estimation
 # and multiplied by this margin, since it grows with the distance.
 _RING_MARGIN = 2.0
 _LEAST_EFFECT = 0.15  # the least factor to claim, whatever the ring shows
-# Second clusters are not quite a Poisson process, so their correction is wrong by this share.
-_CROWDING_ERROR = 0.15
 # Extrapolating by one more order would move the answer by d. The truth is taken to lie between no
 # move and 1.5 d, so the answer is moved to the middle of that.
 _SHIFT = 0.75
 MOST_CROWDING = 1.0  # clusters in a patch: with more, a patch is no longer a local view
-
-
-def crowding_error(correction: float, share: float) -> float:
-    """Of the correction to log λ for second clusters. It is exact if a patch holds the domain."""
-    return correction * min(_CROWDING_ERROR + correction, 1) * min(4 * (1 - share), 1)
 
 
 class PatchErrors(NamedTuple):
@@ -54,38 +47,41 @@ class ClusterEstimation(Estimation):
 
     estimator: PatchEstimator
 
-    def _counts(self, tally: Tally) -> tuple[Array, Array, Array]:
-        """For each radius and lattice: log λ, its correction, and each unit's influence on it."""
-        totals = np.maximum(tally.sums.sum(axis=0), 1e-300)
+    def _counts(self, tally: Tally) -> tuple[Array, Array]:
+        """Return log λ, and each unit's influence on it, for each radius and lattice."""
+        sums = tally.sums[:, :2]
+        totals = np.maximum(sums.sum(axis=0), 1e-300)
         seen = np.log(totals / tally.n) + self.estimator.log_scale
         # A patch that holds a second cluster shares its weight with it.
-        shares = self.estimator.share * np.array([[1], [self.estimator.inner_share]])
-        crowding = np.clip(shares * np.exp(np.minimum(seen, 100)), 1e-12, 0.99)
-        factor = -np.log1p(-crowding) / crowding
-        influence = tally.sums / totals - (tally.counts / tally.n)[:, None, None]
-        return seen + np.log(factor), np.log(factor), influence / (factor * (1 - crowding))
+        crowding = self.estimator.shares[:, None] * np.exp(np.minimum(seen, 100))
+        factor = crowding_factor(crowding)
+        influence = sums / totals - (tally.counts / tally.n)[:, None, None]
+        slope = 1 / (factor * (1 - np.minimum(crowding, MOST_CROWDED)))
+        return seen + np.log(factor), slope * influence
 
     def _random_part(self, extrapolation: Extrapolation) -> Array:
         return extrapolation.main - _SHIFT * extrapolation.change
 
     def _per_lattice(self, tally: Tally) -> tuple[Array, Array, Values]:
-        logs, _, influence = self._counts(tally)
+        logs, influence = self._counts(tally)
         return logs[0], influence[:, 0], 1.0
 
     def _errors(self, tally: Tally) -> PatchErrors:
-        (logs, corrections, influence), estimator = self._counts(tally), self.estimator
-        theta, near = min(math.exp(logs[0, -1] - estimator.log_scale), 1), FULL_EFFECT
-        if (expected := theta * estimator.ring) > 0:  # the change between the radii, at factor 1
+        """Measure the effect of the ring between the radii, and apply it to the points outside."""
+        estimator = self.estimator
+        logs, influence = self._counts(tally)
+        left_out, distortion, crowding = estimator.leftovers(tally.sums[..., -1].sum(0) / tally.n)
+        near = FULL_EFFECT
+        if left_out.ring > 0:  # This would be the change between the radii at a factor of 1.
             change = abs(logs[1, -1] - logs[0, -1])
             noise = float(np.linalg.norm(influence[:, 1, -1] - influence[:, 0, -1]))
-            unseen = unseen_error(estimator.unseen(0.0), tally.n)
+            unseen = unseen_error(estimator.unseen(logs[0, -1]), tally.n)
             # Noise may hide a small effect, but it is no evidence for one beyond the full effect.
-            possible = min(_RING_MARGIN * (change + noise + unseen) / expected, FULL_EFFECT)
-            near = max(_RING_MARGIN * (change - noise) / expected, possible, _LEAST_EFFECT)
-        outside = estimator.dependence.effect(estimator.scales.outer, near)
-        outside += FULL_EFFECT * estimator.distortion
-        crowding = crowding_error(float(corrections[0, -1]), estimator.share)
-        return PatchErrors(theta, float(theta * outside), crowding)
+            possible = min(_RING_MARGIN * (change + noise + unseen) / left_out.ring, FULL_EFFECT)
+            near = max(_RING_MARGIN * (change - noise) / left_out.ring, possible, _LEAST_EFFECT)
+        theta = min(math.exp(logs[0, -1] - estimator.log_scale), 1)
+        outside = left_out.effect(near) + FULL_EFFECT * distortion
+        return PatchErrors(theta, float(outside), crowding)
 
     def _confine(self, answer: Answer, tally: Tally) -> None:
         self.measured = self._errors(tally)

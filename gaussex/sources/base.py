@@ -6,12 +6,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from gaussex.core import costs
 from gaussex.core.arrange import tile_products, to_rows, to_tiles
 from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
 from gaussex.inputs.types import Array, DType
+from gaussex.sources.accuracy import Accuracy
 
 _THIN = 320  # columns up to which our own product beats that of BLAS and the laying out of tiles
 
@@ -70,11 +70,6 @@ class Source(ABC):
     def __init__(self) -> None:
         self._converted: dict[tuple[str, DType], Array] = {}
 
-    @property
-    def setup_cost(self) -> float:
-        """Of making it: the covariances that it needs, and their factorisation."""
-        return self.size * self.rank * (costs.COVARIANCE + costs.CHOLESKY_TERM * self.rank)
-
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_converted": {}}
 
@@ -124,9 +119,13 @@ class Source(ABC):
         """The points that a tilt must move, if they are few, and the bias of leaving the rest."""
         return None, 0.0
 
-    def bias(self, level: float) -> float:
-        """About the most by which the distortion changes log w."""
-        rough = level * math.sqrt(self.distortion)
+    def largest_error(self, accuracy: Accuracy) -> float:
+        """Return the largest error of a correlation, looked for as closely as the accuracy asks."""
+        return self.distortion
+
+    def bias(self, accuracy: Accuracy) -> float:
+        """Return about the most by which the distortion changes log w at the accuracy's level."""
+        rough = accuracy.level * math.sqrt(self.distortion)
         if self.gap:
             rough = min(rough, self.distortion / self.gap)
-        return self.distortion * level**2 + rough
+        return self.distortion * accuracy.level**2 + rough

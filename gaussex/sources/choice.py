@@ -1,6 +1,5 @@
 """The choice of a source for a kernel on given points."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -15,16 +14,17 @@ from gaussex.inputs.arrays import cropped
 from gaussex.inputs.errors import TooLarge
 from gaussex.inputs.machine import memory
 from gaussex.inputs.types import Array
+from gaussex.sources.accuracy import FEWEST_LARGE, Accuracy
 from gaussex.sources.base import Source
+from gaussex.sources.column_check import sample_size
 from gaussex.sources.dense import from_covariance, reciprocal, require_dense
 from gaussex.sources.factor import Factor, leading_columns
-from gaussex.sources.fft import BYTES_PER_CELL, Correlation, embed, gap_of, tabulate
+from gaussex.sources.fft import BYTES_PER_CELL, Circulant, Correlation, embed, gap_of, tabulate
 from gaussex.sources.neighbours import GROUP, Neighbours, Survey, survey
 
 T = TypeVar("T")
 
-# Up to so many points a dense factor is quicker to make than a low rank, or than any other source.
-_ALWAYS_DENSE, FEWEST_LARGE = 500, 2000
+_ALWAYS_DENSE = 500  # points, up to which a dense factor is quicker to make than a low rank
 _MOST_RANK, _QUICK_RANK = 1500, 400  # beyond, a dense factor or another source draws faster
 _QUICK_ENTRIES, _ENTRIES_TRUNCATED = 1.5e8, 1e8  # of a low-rank factor: about a gigabyte
 _QUICK_FACTOR = 6000  # points that are factored in seconds
@@ -66,6 +66,11 @@ class LazyMatrix:
         )
 
     @functools.cached_property
+    def fingerprint(self) -> tuple[int, float]:
+        """What tells these points from the others of one call, so that each is paid for once."""
+        return len(self.sd), float(np.square(self.points).sum())
+
+    @functools.cached_property
     def scale(self) -> Array:
         return reciprocal(self.sd)
 
@@ -75,55 +80,96 @@ class LazyMatrix:
         return matrix
 
 
-class Accuracy(NamedTuple):
-    """A source may change log w by so much at this level, and take about so much work to make."""
+class _Attempt(NamedTuple):
+    """An approximate source that could be tried, and the work of that where it is not small."""
 
-    level: float
-    bias: float
-    work: float
-    correlations: float = math.inf  # the most by which one may be off, where users see whole paths
-    exact_up_to: int = FEWEST_LARGE  # points
-
-    def bias_of(self, source: Source) -> float:
-        return max(source.bias(self.level), self.bias * source.distortion / self.correlations)
+    make: Callable[[], Source | None]
+    parents: int = 0  # for the Vecchia approximation
+    work: float = 0.0
 
 
 def choose_source(
     cov: LazyMatrix, most_dense: float, most_cells: float, accuracy: Accuracy | None = None
 ) -> Source:
-    """The cheapest source that fits, and is exact or else as accurate as was asked."""
-    size, dense = len(cov.sd), costs.dense_factor(len(cov.sd))
-    if accuracy is None or size <= accuracy.exact_up_to or not cov.sd.any():
+    """Return the cheapest source that fits, and is exact or else as accurate as was asked."""
+    if accuracy is None:
         return _exact(cov, most_dense, most_cells)
-    best, least, enough = None, math.inf, accuracy.bias
-    ladder = list(_approximations(cov, most_cells))
-    for place, (cost, make) in enumerate(ladder):
-        in_reach = enough < least < enough * _GAIN ** (len(ladder) - place) and cost < accuracy.work
-        if cost > dense / 2 or (best is not None and not in_reach):
+    size = len(cov.sd)
+    best = None
+    if size > accuracy.exact_up_to and cov.sd.any():
+        best, bias = _best_approximation(cov, most_cells, accuracy)
+        if best is not None and bias <= accuracy.bias:
+            return _charged(best, cov, accuracy)
+    if best is not None and costs.dense_factor(size) > accuracy.work:
+        most_dense = 0
+    try:
+        return _charged(_exact(cov, most_dense, most_cells), cov, accuracy)
+    except TooLarge:
+        if best is None:
+            raise
+        return _charged(best, cov, accuracy)
+
+
+def _charged(source: Source, cov: LazyMatrix, accuracy: Accuracy) -> Source:
+    """Charge the call for making a source. The Vecchia approximation has been charged already."""
+    if isinstance(source, Circulant):
+        accuracy.charge((cov.fingerprint, source.torus), costs.EMBEDDING * math.prod(source.torus))
+    elif not isinstance(source, Neighbours):
+        entries = source.size * source.rank
+        work = entries * (costs.COVARIANCE + costs.CHOLESKY_TERM * source.rank)
+        accuracy.charge((cov.fingerprint, source.name, source.rank), work)
+    return source
+
+
+def _bias_of(source: Source, accuracy: Accuracy) -> float:
+    """Return the bias, or its like for the correlations if they miss their tolerance by more."""
+    bias = source.bias(accuracy)
+    if accuracy.correlations == math.inf:
+        return bias
+    return max(bias, accuracy.bias * source.largest_error(accuracy) / accuracy.correlations)
+
+
+def _best_approximation(
+    cov: LazyMatrix, most_cells: float, accuracy: Accuracy
+) -> tuple[Source | None, float]:
+    """Try ever dearer approximations while one could be good enough. Return it and its bias."""
+    best = None
+    least = math.inf
+    attempts = list(_approximations(cov, most_cells, accuracy))
+    for place, attempt in enumerate(attempts):
+        if attempt.work > costs.dense_factor(len(cov.sd)) / 2:
             break
-        if (source := make()) is not None and (bias := accuracy.bias_of(source)) < least:
-            best, least = source, bias
-    if best is not None and least <= enough:
-        return best
-    with contextlib.suppress(*[TooLarge] * (best is not None)):
-        return _exact(cov, most_dense if best is None or dense < accuracy.work else 0, most_cells)
-    return cast(Source, best)
+        if attempt.work > accuracy.work and (best is not None or accuracy.may_refuse):
+            break
+        if best is not None and least > accuracy.bias * _GAIN ** (len(attempts) - place):
+            break
+        accuracy.charge((cov.fingerprint, attempt.parents), attempt.work)
+        source = attempt.make()
+        bias = math.inf if source is None else _bias_of(source, accuracy)
+        if bias < least:
+            best = source
+            least = bias
+        if least <= accuracy.bias:
+            break
+    return best, least
 
 
-def _approximations(
-    cov: LazyMatrix, most_cells: float
-) -> Iterator[tuple[float, Callable[[], Source | None]]]:
-    """Each with the work of making it, where that is not small."""
+def _approximations(cov: LazyMatrix, most_cells: float, accuracy: Accuracy) -> Iterator[_Attempt]:
+    """Yield a low rank, a small torus, and the Vecchia approximation with ever more parents."""
     size = len(cov.sd)
     if not cov.rough:
-        yield 0, functools.partial(cov.once, _low_rank, _quick_rank(size), _SMALL_RESIDUAL)
+        yield _Attempt(functools.partial(cov.once, _low_rank, _quick_rank(size), _SMALL_RESIDUAL))
     if cov.mask is not None:
         snug = min(most_cells, _SNUG_TORUS**cov.mask.ndim * size)
-        yield 0, functools.partial(cov.once, _circulant, snug)
-    for parents in _PARENTS[cov.points.shape[1] > 1 :]:
+        yield _Attempt(functools.partial(cov.once, _circulant, snug))
+    on_a_line = cov.points.shape[1] == 1
+    for parents in _PARENTS if on_a_line else _PARENTS[1:]:
         if 30 * parents * size < memory():
-            entries = (parents + GROUP) ** 2 / GROUP * size
-            yield costs.KERNEL_ENTRY * entries, functools.partial(cov.once, _neighbours, parents)
+            entries_for_each = (parents + GROUP) ** 2 / GROUP + min(
+                sample_size(accuracy.bias), size
+            )
+            work = costs.KERNEL_ENTRY * entries_for_each * size
+            yield _Attempt(functools.partial(cov.once, _neighbours, parents), parents, work)
 
 
 def _most_rank(size: int) -> int:

@@ -61,10 +61,6 @@ class Circulant(Source):
         )
         self.column_cost = costs.FFT_COLUMN * self.size
 
-    @property
-    def setup_cost(self) -> float:
-        return costs.EMBEDDING * self.amplitudes.size
-
     def _field(self, block: Block, stream: int, dtype: DType, wanted: tuple[int, ...]) -> Array:
         """Draws (cells, n) of the torus, which are right in a corner of the wanted shape."""
         noise = block.normals(stream, False, aligned_empty((self.amplitudes.size, block.n), dtype))

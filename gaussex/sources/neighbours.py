@@ -1,9 +1,10 @@
 """Draws for any kernel on many points, each group of points given only its nearest earlier ones.
 
 This is the approximation of Vecchia (1988), in groups and from coarse to fine as Guinness (2018)
-advises. Its cost is linear in the points. Its error is measured against true columns.
+advises. Its cost is linear in the points. Its error is measured in `column_check.py`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,8 +20,10 @@ from gaussex.core.conditionals import AT_ONCE, Groups, multiply
 from gaussex.core.lanes import WIDTH
 from gaussex.inputs.arrays import GOLDEN, round_up
 from gaussex.inputs.types import Array, DType
+from gaussex.sources.accuracy import Accuracy
 from gaussex.sources.base import Source
-from gaussex.sources.pairs import pair_excess
+from gaussex.sources.column_check import WEAK, ColumnCheck
+from gaussex.sources.pairs import SIZE_POWER, pair_excess
 
 # The correlations between two sets of points, which may be one object.
 Between = Callable[[Array, Array], Array]
@@ -28,9 +31,10 @@ Between = Callable[[Array, Array], Array]
 GROUP = 64  # points at most: fewer would each have nearer parents, but share less work
 _COARSEST = 8  # the log₂ of the points that are drawn together first
 _SEARCHED = 3  # times the parents: the points round a group's middle among which they are sought
-_CHECKED = 3 * WIDTH  # points whose columns are compared with the true ones
-_NEAREST = 6  # of each, whose increments show the roughness of the draws
-_WEAK = 0.01  # correlations that are both weaker add nothing to that comparison
+_SURVEYED = 3 * WIDTH  # points whose columns suggest the scale of each axis, and the nugget
+_INFLATED = (
+    3 * WIDTH
+)  # points that draws show to be the most variable, whose variances are computed
 # A smooth kernel needs a nugget, or its regressions magnify each other's errors. Beside the
 # variance of the increments between nearest points, it is this share.
 _NUGGET_SHARE = 4e-4
@@ -39,7 +43,7 @@ _RANKING_DRAWS, _RANKING_KEY = 16 * WIDTH, 2**62 + 1  # they show each variance 
 # A false exceedance adds its chance over w to plain draws, which serve from about the first w. From
 # a tilt it takes about its chance over the second, since weights begin below the level.
 _COUNTED = 0.12, 0.3
-_SIZE_POWER = 0.8  # the mean of 1 over the size of a cluster falls so, as its mean size grows
+_HIGHEST_LEVEL = 30.0  # beyond which a pair's chance would underflow
 _SQUARINGS = 4  # r¹⁶ is about the chance that a point exceeds with another, at the usual levels
 
 
@@ -48,8 +52,8 @@ class Survey(NamedTuple):
 
     coordinates: Array  # scaled, so that the kernel is about isotropic
     places: Array  # in a balanced k-d tree, which has empty ones too
-    checked: Array
-    columns: Array  # (checked, M)
+    live: Array  # whether each point varies
+    nugget: float
 
 
 def _tree_places(coordinates: Array) -> Array:
@@ -77,14 +81,15 @@ def isotropic(points: Array, checked: Array, columns: Array) -> Array:
 
 
 def survey(between: Between, points: Array, live: Array) -> Survey:
-    """live marks the points that vary."""
-    checked = np.flatnonzero(live)[
-        ((np.arange(_CHECKED) + 0.5) * GOLDEN % 1 * live.sum()).astype(int)
-    ]
-    columns = between(checked, np.arange(len(points)))
-    columns[np.arange(_CHECKED), checked] = 1
-    coordinates = isotropic(points - points[0], checked, columns)
-    return Survey(coordinates, _tree_places(coordinates), checked, columns)
+    """Look at a few columns, which only guide the plan. `live` marks the points that vary."""
+    spots = (np.arange(_SURVEYED) + 0.5) * GOLDEN % 1
+    seen = np.flatnonzero(live)[(spots * live.sum()).astype(int)]
+    columns = between(seen, np.arange(len(points)))
+    columns[np.arange(_SURVEYED), seen] = 1
+    coordinates = isotropic(points - points[0], seen, columns)
+    second_nearest = np.partition(np.abs(columns), -3, axis=1)[:, -3]
+    nugget = float(np.clip(_NUGGET_SHARE * np.median(1 - second_nearest), *_NUGGETS))
+    return Survey(coordinates, _tree_places(coordinates), live, nugget)
 
 
 def _families(known: Survey, parents: int) -> Iterator[tuple[Array, Array, bool]]:
@@ -120,6 +125,10 @@ def _padded(points: Array) -> list[Array]:
     return [points, np.full(-len(points) % AT_ONCE, -1)]
 
 
+def _whole_columns(between: Between, size: int, points: Array) -> Array:
+    return between(points, np.arange(size))
+
+
 class Neighbours(Source):
     name = "neighbours"
     crowds: Array
@@ -129,16 +138,14 @@ class Neighbours(Source):
         """Raises `numpy.linalg.LinAlgError` if the kernel is no covariance."""
         super().__init__()
         self.size = self.rank = len(known.places)
-        self.places, self.biases = known.places, dict[float, float]()
-        nearest = np.argpartition(-np.abs(known.columns), _NEAREST, axis=1)[:, : _NEAREST + 1]
-        closest = np.sort(np.abs(np.take_along_axis(known.columns, nearest, 1)), axis=1)[:, -3]
-        nugget = float(np.clip(_NUGGET_SHARE * np.median(1 - closest), *_NUGGETS))
+        self.places = known.places
+        self.live = known.live
         self.crowds = np.ones(self.size, np.float32)
         points, matrices = [], []
         for earlier, own, finest in _families(known, parents):
             both = np.concatenate([earlier, own])
             matrices.append(
-                self._regression(between(both, both), both, len(earlier), nugget, finest)
+                self._regression(between(both, both), both, len(earlier), known.nugget, finest)
             )
             points.append(np.concatenate(_padded(earlier) + _padded(own)))
         lengths, entries = (np.cumsum([0] + [x.size for x in part]) for part in (points, matrices))
@@ -150,13 +157,13 @@ class Neighbours(Source):
         product = costs.MULTIPLY_ADD * float(entries[-1])
         self.cost = product + costs.PACKED_NORMAL * self.size
         self.column_cost = 2 * (product + costs.LAYOUT * self.size)
-        self._made_for = costs.KERNEL_ENTRY * float((np.diff(lengths) ** 2.0).sum())
-        self._compare(known, nearest)
+        true_columns = functools.partial(_whole_columns, between, self.size)
+        self.check = ColumnCheck(true_columns, self._covariances, self.crowds, self.places)
         self._find_inflated()
 
-    @property
-    def setup_cost(self) -> float:
-        return self._made_for
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the check behind, since workers only draw and it holds the user's kernel."""
+        return {name: part for name, part in super().__getstate__().items() if name != "check"}
 
     def _regression(
         self, matrix: Array, points: Array, parents: int, nugget: float, finest: bool
@@ -180,17 +187,6 @@ class Neighbours(Source):
         weights[np.abs(weights) < 1e-9] = 0  # or they would breed slow subnormal numbers
         return weights
 
-    def _compare(self, known: Survey, nearest: Array) -> None:
-        """Keep what `bias` needs of the true columns and of ours."""
-        true, ours = known.columns, self._covariances(known.checked, np.float64)
-        variances = ours[np.arange(_CHECKED), known.checked]
-        ours /= variances[:, None]
-        self.variance_error = float(np.abs(variances - 1).mean())
-        self.distortion = float(np.abs(ours - true).max())
-        rows, others = np.nonzero(np.maximum(np.abs(true), np.abs(ours)) > _WEAK)
-        self.pairs = rows, true[rows, others], ours[rows, others]
-        self.nearest = [np.abs(np.take_along_axis(part, nearest, 1)) for part in (true, ours)]
-
     def _find_inflated(self) -> None:
         """A regression that extrapolates can make a few points far too variable.
 
@@ -205,42 +201,43 @@ class Neighbours(Source):
             squares += np.einsum("jk,jk->j", tile, tile)
         if not np.isfinite(squares).all():
             raise np.linalg.LinAlgError
-        ranked = np.argsort(-squares)[: _CHECKED + 1]
+        ranked = np.argsort(-squares)[: _INFLATED + 1]
         columns = self._covariances(ranked[:-1], np.float64)
-        self.inflated = np.maximum(columns[np.arange(_CHECKED), ranked[:-1]], 1)
-        rows, others = np.nonzero(np.abs(columns) > _WEAK)
-        self.inflated_pairs = (
-            rows,
-            np.clip(columns[rows, others] / self.inflated[rows] ** 0.5, -1, 1),
-        )
+        self.inflated = np.maximum(columns[np.arange(_INFLATED), ranked[:-1]], 1)
+        rows, others = np.nonzero(np.abs(columns) > WEAK)
+        correlations = np.clip(columns[rows, others] / self.inflated[rows] ** 0.5, -1, 1)
+        self.inflated_pairs = rows, correlations
         chances = special.chdtrc(_RANKING_DRAWS, squares[ranked[-1]] / self.inflated)
-        self.alike = 1 / np.maximum(chances, _CHECKED / self.size)
-        self.distortion = max(self.distortion, float(self.inflated.max()) - 1)
+        self.alike = 1 / np.maximum(chances, _INFLATED / self.size)
+        self.distortion = float(self.inflated.max()) - 1
 
-    def bias(self, level: float) -> float:
-        """From the errors in the size of a cluster, in the field's roughness, and in the variances.
+    def _false_exceedances(self, level: float) -> float:
+        """Return the expected number of extra clusters at the points that are too variable."""
+        extra = special.ndtr(-level / np.sqrt(self.inflated)) - special.ndtr(-level)
+        rows, correlations = self.inflated_pairs
+        sizes = np.bincount(rows, pair_excess(level, 2)(correlations), _INFLATED)
+        return float(2 * self.alike @ (extra / np.maximum(sizes, 1) ** SIZE_POWER))
+
+    def bias(self, accuracy: Accuracy) -> float:
+        """Add the errors in the size of a cluster, in the field's roughness, and in the variances.
 
         A tilt gives its own point the true tail, so the last matters only to a second cluster.
         """
-        if (level := math.ceil(min(max(level, 1.0), 30) * 8) / 8) not in self.biases:
-            self.biases[level] = self._bias(level)
-        return self.biases[level]
+        level = min(max(accuracy.level, 1.0), _HIGHEST_LEVEL)
+        tails = self.live.astype(float) if accuracy.tails is None else self.live * accuracy.tails
+        if not tails.any():
+            return 0.0
+        errors = self.check.errors(accuracy, level, tails)
+        exceedances = 2 * special.ndtr(-level) * tails.sum() / tails.max()
+        clusters = exceedances * errors.clusters_per_point
+        variances = min(clusters / _COUNTED[1], 1) * errors.variance_error * level**2 / 2
+        inflation = self._false_exceedances(level) / np.clip(clusters, *_COUNTED)
+        return float(errors.bias + errors.unseen + variances + inflation)
 
-    def _bias(self, level: float) -> float:
-        excess, (rows, true, ours) = pair_excess(level, 2), self.pairs
-        sizes, drawn = (np.bincount(rows, excess(r)) for r in (true, ours))
-        true, ours = self.nearest
-        change = np.abs((excess(true) * (ours - true)).sum(axis=1))
-        roughness = np.minimum(
-            change / np.maximum((1 - true).sum(axis=1), 1e-300), level * np.sqrt(change / _NEAREST)
-        )
-        clusters = 2 * self.size * float(special.ndtr(-level) / np.median(sizes) ** 0.5)
-        second = min(clusters, 1) * self.variance_error * level**2 / 2
-        extra = special.ndtr(-level / np.sqrt(self.inflated)) - special.ndtr(-level)
-        together = np.bincount(self.inflated_pairs[0], excess(self.inflated_pairs[1]), _CHECKED)
-        extra /= np.maximum(together, 1) ** _SIZE_POWER
-        second += 2 * self.alike @ extra / np.clip(clusters, *_COUNTED)
-        return float(np.abs(drawn / sizes - 1).mean() + roughness.mean() + second)
+    def largest_error(self, accuracy: Accuracy) -> float:
+        level = min(max(accuracy.level, 1.0), _HIGHEST_LEVEL)
+        errors = self.check.errors(accuracy, level, self.live.astype(float))
+        return max(self.distortion, errors.largest)
 
     def _tiles(self, block: Block, stream: int, dtype: DType, quasi: bool) -> Array:
         tiles = aligned_empty((block.n // WIDTH, self.size, WIDTH), dtype)

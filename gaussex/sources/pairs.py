@@ -8,6 +8,7 @@ from scipy import special
 
 from gaussex.inputs.types import Array
 
+SIZE_POWER = 0.8  # the mean of 1 over a cluster's size falls about as this power of its mean size
 _ANGLES = np.pi / 2 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 1025))  # arcsin r, finest at ±1
 
 

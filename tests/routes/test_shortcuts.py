@@ -16,7 +16,7 @@ import gaussex as gx
 from gaussex.core.block import Block
 from gaussex.core.maxima import Ladder, Tails, mark_maps, mark_peaks, mark_sums
 from gaussex.models.vector import event_of
-from gaussex.sources.choice import Accuracy
+from gaussex.sources.accuracy import Accuracy
 from gaussex.sources.neighbours import Neighbours, survey
 from gaussex.sources.recycling import recycled
 
@@ -98,10 +98,12 @@ def test_neighbours_have_the_covariance_that_they_claim():
     rng = np.random.default_rng(0)
     points, kernel = rng.random((2500, 2)), partial(matern, 0.08)
     field = gx.GaussianField(kernel, gx.Points(points))
-    source = event_of(field, 4, "greater").problem(accuracy=Accuracy(4, 0.0025, 1e10)).source
+    accuracy = Accuracy(4, 0.0025, 1e10)
+    source = event_of(field, 4, "greater").problem(accuracy=accuracy).source
     assert source.name == "neighbours"
     table, rows = source.columns(np.arange(20), np.float32)
-    assert np.abs(table[rows] - kernel(points[:20], points)).max() < 3 * source.distortion < 0.1
+    error = np.abs(table[rows] - kernel(points[:20], points)).max()
+    assert error < 3 * source.largest_error(accuracy) < 0.1
     draws = source.draw(Block(0, 0, 1, 0, 2048), np.float32)
     assert np.abs(draws[:, :20].T @ draws / 2048 - table[rows]).max() < 6 * (2 / 2048) ** 0.5
 
@@ -118,7 +120,7 @@ def test_a_few_points_that_are_far_too_variable_are_found_and_counted(seed):
     variances = source._covariances(np.arange(2000), np.float32).diagonal()
     extra = (special.ndtr(-5 / np.sqrt(variances)) - special.ndtr(-5)).sum()
     assert source.distortion == pytest.approx(variances.max() - 1, rel=1e-3)
-    assert source.bias(5) > 2 * extra > 1e-4
+    assert source.bias(Accuracy(5)) > 2 * extra > 1e-4
 
 
 def test_recycled_draws_are_draws_and_depend_only_on_their_address():

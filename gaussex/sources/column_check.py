@@ -1,0 +1,183 @@
+"""The bias of an approximate source, measured by comparing its columns with the true ones.
+
+Conditioning on a point uses that point's column alone. So the relative error of w is the mean of
+the columns' own errors, each weighted by its point's part in w. That mean is estimated from a
+stratified sample, in which every point's chance to be checked is in proportion to a bound on its
+part (Horvitz and Thompson, 1952). A few points that carry much of w are therefore sure to be
+checked. The sample's own error, and the error of a part too small to be met, count as bias too.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussex.core.lanes import WIDTH
+from gaussex.inputs.arrays import GOLDEN
+from gaussex.inputs.types import Array, DType
+from gaussex.sources.accuracy import Accuracy
+from gaussex.sources.pairs import SIZE_POWER, pair_excess
+
+AT_ONCE = 3 * WIDTH  # columns, which are also the first and smallest sample
+WEAK = 0.01  # correlations that are both weaker add nothing to the comparison
+_NEAREST = 6  # points, whose increments show the roughness of the draws
+_BINS = 256  # of √(1 - |r|), in which a pair's chance to exceed together is smooth
+_SINGLE_PRECISION_GAP = 1e-3  # a least 1 - |r| beside which the rounding of float32 cannot show
+# A stratum that the sample has passed over is taken to be wrong by half, as if each of its points
+# had gained or lost a twin. The sample is large enough to keep that to a share of the tolerance.
+_UNSEEN_ERROR = 0.5
+_UNSEEN_SHARE = 0.3
+_MOST_CHECKED = 20_000  # columns, whose summaries then take 40 MB
+_HOPELESS = 2.0  # times the tolerance: if the first sample shows this, no larger one is taken
+
+
+class ColumnErrors(NamedTuple):
+    """What a sample of the columns has shown at one level."""
+
+    bias: float  # relative, in the sizes of clusters and in the roughness, with the sample's error
+    unseen: float  # the most that a part which the sample missed could add
+    variance_error: float  # the mean error of a point's variance
+    clusters_per_point: float  # that exceeds
+    largest: float  # of the errors of any one correlation
+
+
+class _Summary(NamedTuple):
+    """One column, reduced to what any level needs of it. Several are stacked on a first axis."""
+
+    true_counts: Array  # how many points have each strength of correlation with this one
+    drawn_counts: Array
+    true_nearest: Array  # the strongest correlations, and the same points' as they are drawn
+    drawn_nearest: Array
+    variance: Array
+    largest_error: Array
+
+
+def _counts_by_strength(rows: Array, r: Array, count: int) -> Array:
+    """Share each correlation between the two nearest nodes, for each of so many columns."""
+    place = _BINS * np.sqrt(np.maximum(1 - np.abs(r), 0))
+    below = np.minimum(place.astype(int), _BINS - 1)
+    bins = rows * (_BINS + 1) + below
+    counts = np.bincount(bins, below + 1 - place, count * (_BINS + 1))
+    counts += np.bincount(bins + 1, place - below, count * (_BINS + 1))
+    return counts.reshape(count, -1).astype(np.float32)
+
+
+def _largest_in_rows(rows: Array, values: Array) -> Array:
+    """Return the largest value of each row, given entries that are in order and miss no row."""
+    return np.maximum.reduceat(values, np.flatnonzero(np.diff(rows, prepend=-1)))
+
+
+def sample_size(tolerance: float) -> int:
+    """Return the number of columns that can show a bias to be within a tolerance."""
+    wanted = _UNSEEN_ERROR / (_UNSEEN_SHARE * tolerance)
+    return int(min(max(wanted, AT_ONCE), _MOST_CHECKED))
+
+
+class ColumnCheck:
+    """The comparison for one source. Columns that have been compared once are remembered."""
+
+    def __init__(
+        self,
+        true_columns: Callable[[Array], Array],
+        drawn_columns: Callable[[Array, DType], Array],
+        crowds: Array,
+        places: Array,
+    ) -> None:
+        """crowds are lower bounds on the sizes of clusters. Near points have near places."""
+        self.true_columns = true_columns
+        self.drawn_columns = drawn_columns
+        self.places = places
+        self.most_clusters = crowds.astype(float) ** -SIZE_POWER
+        # A point is checked if its number is below its chance. The numbers never change, so the
+        # samples of several levels overlap, and they are spread evenly over each kind of point.
+        kinds = np.log2(crowds).astype(int)
+        self.numbers = np.empty(len(places))
+        self.numbers[np.lexsort([places, kinds])] = (np.arange(len(places)) + 0.5) * GOLDEN % 1
+        self.summaries: dict[int, _Summary] = {}
+
+    def _summarise(self, points: Array) -> None:
+        each = np.arange(len(points))
+        true = self.true_columns(points)
+        true[each, points] = 1
+        strengths = np.abs(true)
+        nearest = np.array([_strongest(column) for column in strengths])
+        true_nearest = np.take_along_axis(strengths, nearest, 1)
+        # The precision depends on each column alone, so that its summary does too.
+        is_tight = np.sort(true_nearest, axis=1)[:, -2] > 1 - _SINGLE_PRECISION_GAP
+        drawn = np.empty(true.shape)
+        for chosen, dtype in ((is_tight, np.float64), (~is_tight, np.float32)):
+            if chosen.any():
+                drawn[chosen] = self.drawn_columns(points[chosen], dtype)
+        variances = drawn[each, points]
+        drawn /= np.maximum(variances, 1e-30)[:, None]
+        rows, others = np.nonzero((strengths > WEAK) | (np.abs(drawn) > WEAK))
+        stacked = (
+            _counts_by_strength(rows, true[rows, others], len(points)),
+            _counts_by_strength(rows, drawn[rows, others], len(points)),
+            true_nearest,
+            np.abs(np.take_along_axis(drawn, nearest, 1)),
+            variances,
+            _largest_in_rows(rows, np.abs(drawn[rows, others] - true[rows, others])),
+        )
+        for point, parts in zip(points.tolist(), zip(*stacked)):
+            self.summaries[point] = _Summary(*parts)
+
+    def _summary_of(self, points: Array) -> _Summary:
+        new = points[[point not in self.summaries for point in points.tolist()]]
+        new = new[np.argsort(self.places[new])]  # Near points need the same parts of the source.
+        for first in range(0, len(new), AT_ONCE):
+            self._summarise(new[first : first + AT_ONCE])
+        summaries = [self.summaries[point] for point in points.tolist()]
+        return _Summary(*map(np.array, zip(*summaries)))
+
+    def _from_sample(self, level: float, tails: Array, count: int) -> ColumnErrors:
+        """Check about so many points, given each point's relative chance to exceed."""
+        most_parts = tails * self.most_clusters
+        chances = np.minimum(count * most_parts / most_parts.sum(), 1)
+        checked = np.flatnonzero(self.numbers < chances)
+        summary = self._summary_of(checked)
+        errors, sizes = _column_errors(summary, level)
+        weights = tails[checked] * sizes**-SIZE_POWER / chances[checked]
+        total = weights.sum()
+        mean = weights @ errors / total
+        spread = np.sqrt((1 - chances[checked]) @ (weights * (errors - mean)) ** 2) / total
+        unchecked = most_parts.sum() - most_parts[checked].sum()
+        return ColumnErrors(
+            bias=float(mean + spread),
+            unseen=float(_UNSEEN_ERROR * max(unchecked, 0) / count / total),
+            variance_error=float(weights @ np.abs(summary.variance - 1) / total),
+            clusters_per_point=float(total / tails.sum()),
+            largest=float(summary.largest_error.max()),
+        )
+
+    def errors(self, accuracy: Accuracy, level: float, tails: Array) -> ColumnErrors:
+        """Return what a sample shows that is large enough for the accuracy, if that is in reach."""
+        first = self._from_sample(level, tails, AT_ONCE)
+        if first.bias > _HOPELESS * accuracy.bias:
+            return first
+        return self._from_sample(level, tails, sample_size(accuracy.bias))
+
+
+def _strongest(strengths: Array) -> Array:
+    """Return the places of the largest entries of a column: its own, and its nearest points'."""
+    candidates = np.flatnonzero(strengths > WEAK)
+    if len(candidates) <= _NEAREST:
+        return np.argpartition(strengths, -_NEAREST - 1)[-_NEAREST - 1 :]
+    return candidates[np.argpartition(strengths[candidates], -_NEAREST - 1)[-_NEAREST - 1 :]]
+
+
+def _column_errors(summary: _Summary, level: float) -> tuple[Array, Array]:
+    """Return the relative error in each checked point's part of w, and the size of its cluster."""
+    excess = pair_excess(level, 2)
+    joins = excess(1 - np.linspace(0, 1, _BINS + 1) ** 2)
+    sizes = np.maximum(summary.true_counts @ joins, 1)
+    size_errors = np.abs((summary.drawn_counts - summary.true_counts) @ joins) / sizes
+    # An error in the increments changes w in proportion, or by what it can add to the maximum of
+    # a cluster's points, if that is less.
+    changes = excess(summary.true_nearest) * (summary.drawn_nearest - summary.true_nearest)
+    change = np.abs(changes.sum(axis=1))
+    in_proportion = change / np.maximum((1 - summary.true_nearest).sum(axis=1), 1e-300)
+    highest_of_cluster = np.sqrt(2 * np.log(np.maximum(sizes, math.sqrt(math.e))))
+    as_noise = level * np.sqrt(change / _NEAREST) * highest_of_cluster
+    return size_errors + np.minimum(in_proportion, as_noise), sizes
