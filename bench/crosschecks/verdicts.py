@@ -1,6 +1,6 @@
 """What a check receives, and how it judges an answer against a reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,18 @@ class Trial:
 
     rng: np.random.Generator
     rtol: float
+    max_n: int | None = None
+
+    def with_max_n(self, max_n):
+        return replace(self, max_n=int(max_n))
 
     def options(self, **others):
         """Return the keywords of one call: the tolerance, a new seed and one thread."""
         seed = int(self.rng.integers(2**31))
-        return {"rtol": self.rtol, "rng": seed, "workers": 1} | others
+        options = {"rtol": self.rtol, "rng": seed, "workers": 1}
+        if self.max_n is not None:
+            options["max_n"] = self.max_n
+        return options | others
 
 
 class Reference(NamedTuple):
