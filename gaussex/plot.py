@@ -313,7 +313,7 @@ def band(result: Band, ax: Foreign = None, *, x: ArrayLike | None = None) -> For
         ax,
     )
     lower, upper, mean = (
-        np.asarray(part)[order] for part in (result.lower, result.upper, inside(result))
+        np.asarray(part)[order] for part in (result.lower, result.upper, inside(result).mean)
     )
     (line,) = ax.plot(x, mean, label="mean")
     sign = "+" if np.isinf(lower).any() else "−" if np.isinf(upper).any() else "±"

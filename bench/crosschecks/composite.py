@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg, special
 from sklearn.gaussian_process import kernels as learned
 
-import gaussex as gx
 from crosschecks import references
 from crosschecks.references import Statistic
 from crosschecks.verdicts import Reference
@@ -192,17 +191,6 @@ class Composite:
         else:
             groups[smallest] = replace(groups[smallest], sd=level / lifted_limit)
         return replace(self, groups=tuple(groups))
-
-    def wrap(self, gaussian):
-        """Return the model of the statistic that is built on a Gaussian model."""
-        statistic = self.statistic
-        if statistic.name == "t":
-            return gx.TField(gaussian, statistic.denominator)
-        if statistic.name == "F":
-            return gx.FField(gaussian, statistic.numerator, statistic.denominator)
-        if statistic.name == "chi2":
-            return gx.ChiSquaredField(gaussian, statistic.numerator)
-        return gaussian
 
 
 def random_statistic(rng):

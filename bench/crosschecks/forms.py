@@ -52,7 +52,7 @@ def as_vector(composite, rng):
             return generator.standard_normal((n, factor.shape[1])) @ factor.T
 
         gaussian = gx.GaussianVector.from_simulator(draw, cov.__getitem__, sd**2, mean)
-    return Form(composite.wrap(gaussian), _group_numbers(composite)[order], name)
+    return Form(composite.statistic.model_on(gaussian), _group_numbers(composite)[order], name)
 
 
 def _random_kernel(smoothness, length, rng, allow_callable):
@@ -94,7 +94,9 @@ def as_points(composite, rng, allow_callable=True):
     mean = _constant_if_possible(composite.mean[order])
     sd = _constant_if_possible(composite.sd[order])
     field = gx.GaussianField(kernel, gx.Points(length * coordinates[order]), mean, sd)
-    return Form(composite.wrap(field), _group_numbers(composite)[order], f"points, {name}")
+    return Form(
+        composite.statistic.model_on(field), _group_numbers(composite)[order], f"points, {name}"
+    )
 
 
 def as_grid(composite, rng):
@@ -132,4 +134,4 @@ def as_grid(composite, rng):
     mean = _constant_if_possible(np.array([group.mean for group in composite.groups])[groups])
     sd = _constant_if_possible(np.array([group.sd for group in composite.groups])[groups])
     field = gx.GaussianField(kernel, gx.Grid(mask=cells >= 0, spacing=spacing), mean, sd)
-    return Form(composite.wrap(field), groups, f"grid, {name}")
+    return Form(composite.statistic.model_on(field), groups, f"grid, {name}")

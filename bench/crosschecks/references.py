@@ -1,4 +1,4 @@
-"""Plain references in dense float64 NumPy, which share no code with gaussex.
+"""Plain references in dense float64 NumPy, which use none of gaussex's methods.
 
 Each function returns the probability that some standardised point leaves (lower, upper).
 """
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special, stats
 
+import gaussex as gx
 from crosschecks.verdicts import Reference
 
 # A Gauss-Legendre rule of eight nodes integrates a normal density over two sds to rounding.
@@ -43,6 +44,16 @@ class Statistic:
     @property
     def symmetric(self):
         return self.name in ("normal", "t")
+
+    def model_on(self, gaussian):
+        """Return gaussex's model of this statistic, which is built on a Gaussian model."""
+        if self.name == "t":
+            return gx.TField(gaussian, self.denominator)
+        if self.name == "F":
+            return gx.FField(gaussian, self.numerator, self.denominator)
+        if self.name == "chi2":
+            return gx.ChiSquaredField(gaussian, self.numerator)
+        return gaussian
 
     def of(self, copies):
         """Return the statistic of Gaussian copies, which lie along the first axis."""

@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 import gaussex as gx
-from crosschecks import maxima
+from crosschecks import clusters, continuous, identities, maxima
 from crosschecks.verdicts import Trial, Verdict
 
-CHECKS = {check.__name__: check for module in (maxima,) for check in module.CHECKS}
+CHECKS = {
+    check.__name__: check
+    for module in (maxima, identities, clusters, continuous)
+    for check in module.CHECKS
+}
 
 
 class Outcome(NamedTuple):

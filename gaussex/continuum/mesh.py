@@ -1,5 +1,6 @@
 """The cells of the coarsest lattice: split until an audit finds little that they can miss."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -21,8 +22,8 @@ _GROWTH = 1.5  # of an even mesh in one round
 # Splitting cannot remove a fault that is the kernel's own rounding, as beside a posterior's data.
 # It stops once the cells have grown by the first factor without the error falling to the second,
 # provided that there are so many.
-_STALLED = 6
-_PROGRESS = 0.8
+_STALLED = 4
+_PROGRESS = 0.7
 _FEWEST_STALLED = 500
 
 
@@ -62,15 +63,21 @@ class _Track:
         ]
         return Faults(*map(np.hstack, zip(*parts)))
 
-    def split(self, chosen: Array) -> None:
-        low, high = self.knots[:-1][chosen], self.knots[1:][chosen]
+    def halved(self, chosen: Array) -> "_Track":
+        """Return this line with the chosen cells cut in two."""
+        if not chosen.any():
+            return self
+        low = self.knots[:-1][chosen]
+        high = self.knots[1:][chosen]
         middle = (low + high) / 2
         new = self._look(np.r_[low, middle], np.r_[middle, high])
         order = np.argsort(np.r_[self.knots[:-1][~chosen], low, middle])
-        self.faults = Faults(
+        track = copy.copy(self)
+        track.faults = Faults(
             *(np.hstack([old[:, ~chosen], part])[:, order] for old, part in zip(self.faults, new))
         )
-        self.knots = np.sort(np.r_[self.knots, middle])
+        track.knots = np.sort(np.r_[self.knots, middle])
+        return track
 
     def _shares(self, w: float) -> Array:
         """The masses, over the chance to exceed on this line."""
@@ -202,10 +209,9 @@ def _split_faulty(mesh: Mesh, audit: Audit, w: float, target: float, most: float
     cells = mesh.cells + [part.sum() for part in chosen]
     if audit.profile.domain.size(cells * audit.steps) > most or (cells == mesh.cells).all():
         return None
-    for tracks, part in zip(axes, chosen):
-        for track in tracks if part.any() else ():
-            track.split(part)
-    return mesh._replace(cells=cells, knots=[tracks[0].knots for tracks in axes])
+    axes = [[track.halved(part) for track in tracks] for tracks, part in zip(axes, chosen)]
+    knots = [tracks[0].knots for tracks in axes]
+    return mesh._replace(cells=cells, knots=knots, findings=Findings(audit.profile, axes))
 
 
 def plan_mesh(
@@ -238,19 +244,19 @@ def plan_mesh(
     w, weight = mesh.findings.units(log_w)
     target_on_axis = limits.error / weight / len(mesh.findings.axes)
     split = _split_evenly if mesh.knots is None else _split_faulty
-    least_error = math.inf
-    cells_at_least = 0
+    best = mesh  # the last one whose cells were worth adding
     for _ in range(_MOST_ROUNDS):
-        error = mesh.findings.error(log_w)
-        if error < _PROGRESS * least_error:
-            least_error = error
-            cells_at_least = mesh.cells.sum()
-        stalled = mesh.cells.sum() > max(_STALLED * cells_at_least, _FEWEST_STALLED)
         # A round can double the work so far.
-        if error <= limits.error or stalled or 2 * audit.work > limits.work:
+        if mesh.findings.error(log_w) <= limits.error or 2 * audit.work > limits.work:
+            break
+        if mesh.cells.sum() > max(_STALLED * best.cells.sum(), _FEWEST_STALLED):
+            mesh = best
             break
         finer = split(mesh, audit, w, target_on_axis, most)
         if finer is None:
             break
         mesh = finer
-    return mesh._replace(enough=mesh.findings.error(log_w) <= 2 * limits.error, work=audit.work)
+        if mesh.findings.error(log_w) < _PROGRESS * best.findings.error(log_w):
+            best = mesh
+    enough = mesh.findings.error(log_w) <= 2 * limits.error
+    return mesh._replace(enough=enough, work=audit.work)

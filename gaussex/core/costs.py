@@ -27,6 +27,7 @@ COPY = 5e4  # Python's time to make one more copy of the field, for a whole bloc
 
 # Making a source.
 COVARIANCE, CHOLESKY_TERM = 40, 0.012  # for each entry of a factor, and each term of that
+EIGENVECTOR_TERM = 0.3  # times the cube of the points, to mend a matrix that has no factor
 KERNEL_ENTRY = 25.0  # of a small matrix, with its factorisation
 EMBEDDING = 300.0  # for each cell of a torus
 

@@ -9,12 +9,16 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.paths import ratio
 from gaussex.estimators.base import PathEstimator
 from gaussex.estimators.crude import Crude
+from gaussex.estimators.picks import plan_picks
+from gaussex.estimators.unseen import RareEvent, Unseen
 from gaussex.inputs.arrays import log_sum_exp
-from gaussex.inputs.types import Array, DType
+from gaussex.inputs.types import Array, DType, Values
 from gaussex.problems.event import Problem, cast_limits
 from gaussex.problems.functionals import Functional
-from gaussex.problems.laws import Law, Tilts
+from gaussex.problems.laws import Law, Normal, Tilts
 from gaussex.problems.marginals import Marginals
+
+_COUNT_MARGIN = 2.0  # times: how far one path's count may fall below its point's usual count
 
 
 def level_drop(marginals: Marginals, undershoot: float) -> float:
@@ -37,6 +41,19 @@ def beyond(law: Law, limits: Array, log_tails: Array, signs: Array, uniforms: Ar
     )
 
 
+def _largest_weight(problem: Problem, undershoot: float) -> float:
+    """Return the most that 1 over the count can be, but for paths too rare to matter.
+
+    With no undershoot, a point can exceed alone. With one, a Gaussian point that passes the level
+    takes its neighbours past the lowered level, and every point's own column says how many.
+    """
+    if not undershoot or not isinstance(problem.law, Normal) or problem.source.correlation is None:
+        return 1.0
+    least_count = float(plan_picks(problem).sizes.min()) / _COUNT_MARGIN
+    # A smaller undershoot shortens that cluster by its root, on each of up to three axes.
+    return 1 / max(least_count * min(undershoot, 1) ** 1.5, 1)
+
+
 class Count(PathEstimator):
     """Tilt at one point beyond the lowered level, and weigh by ΣΨ over the count beyond it."""
 
@@ -51,6 +68,7 @@ class Count(PathEstimator):
         self.log_scale, self.always_exceeds = log_sum_exp(self.log_tails), not undershoot
         self.cumulative = np.cumsum(np.exp(self.log_tails - self.log_scale))
         self.cost += problem.law.draw_cost + problem.source.column_cost + costs.PICK
+        self.largest_weight = _largest_weight(problem, undershoot)
 
     def pick(self, uniforms: Array) -> tuple[Array, Array]:
         """The point and the value of each tilt, from uniforms (2, n)."""
@@ -77,6 +95,11 @@ class Count(PathEstimator):
         weights = np.empty(block.n)
         ratio(self.counts(paths, self.lowered), 1.0, weights)
         return paths, weights
+
+    def unseen(self, log_w: Values) -> list[Unseen]:
+        """Allow for a path with the largest weight, which none of the draws may have been."""
+        over_mean = self.largest_weight * np.exp(np.minimum(self.log_scale - log_w, 300))
+        return [RareEvent(1, over_mean)]
 
 
 class HeavyCount(Count):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import multiprocessing
 import os
 import sys
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ _MEMORY_SHARE = 0.75  # of the machine's memory for one request: the rest is the
 _UNKNOWN_MEMORY = 16e9  # assumed where the system does not say
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _OWN_PAGES = Path("/proc/self/statm")
+_OWN_ENVIRONMENT = Path("/proc/self/environ")
+# A local Dask cluster sets all of these, with OMP_NUM_THREADS, before it starts its workers.
+_DASKS_MARKS = {"MALLOC_TRIM_THRESHOLD_", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"}
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
@@ -79,10 +83,46 @@ def _cpu_quota() -> float:
     return min(quotas)
 
 
+def _threads_at_start() -> str:
+    """Return ``OMP_NUM_THREADS`` as this process was started with it, if the system can say."""
+    try:
+        settings = _OWN_ENVIRONMENT.read_bytes().split(b"\0")
+    except OSError:
+        # A worker was started with Dask's limit, and should keep to it.
+        is_child = multiprocessing.parent_process() is not None
+        return os.environ.get("OMP_NUM_THREADS", "") if is_child else ""
+    values = dict(setting.decode(errors="replace").partition("=")[::2] for setting in settings)
+    return values.get("OMP_NUM_THREADS", "")
+
+
+class _UsersThreadLimit:
+    """``OMP_NUM_THREADS`` as the user set it.
+
+    A local Dask cluster sets it to 1 for its workers, but does so in the parent's environment, and
+    leaves it there. It keeps a value that was set already, so the user's is the last one before.
+    """
+
+    def __init__(self) -> None:
+        self.before_dask: str | None = None
+        self()
+
+    def __call__(self) -> str:
+        current = os.environ.get("OMP_NUM_THREADS", "")
+        dask_has_run = "distributed.nanny" in sys.modules and _DASKS_MARKS.issubset(os.environ)
+        if not dask_has_run or current != "1":
+            self.before_dask = current
+        elif self.before_dask is None:
+            self.before_dask = _threads_at_start()
+        return self.before_dask
+
+
+_users_thread_limit = _UsersThreadLimit()
+
+
 def usable_cores() -> int:
-    """The least of the CPU affinity, the control groups' quotas and ``OMP_NUM_THREADS``."""
+    """Return the least of the CPU affinity, the control groups' quotas and ``OMP_NUM_THREADS``."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    asked = _users_thread_limit().split(",")[0].strip()
     wanted = int(asked) if asked.isdecimal() and int(asked) > 0 else math.inf
     return int(min(cores or 1, _cpu_quota(), wanted))
 

@@ -1,6 +1,8 @@
 """Algorithm 5.3 of Adler, Blanchet and Liu (2012), as users name it."""
 
-from gaussex.estimators.base import Estimator, working_type
+import numpy as np
+
+from gaussex.estimators.base import Estimator, PathEstimator, working_type
 from gaussex.estimators.count import path_maker
 from gaussex.methods.strategy import ByRoute, Method
 from gaussex.problems.event import Event, Problem
@@ -38,6 +40,9 @@ class _Counting(ByRoute):
                 "method 'finite' needs finitely many points. On a continuous domain use 'auto', "
                 "'homogeneous' or 'holder'."
             )
+
+    def proposals(self, problem: Problem) -> PathEstimator:
+        return path_maker(problem, None, np.float64)
 
 
 def _only_counting(

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gaussex.continuum.profile import FieldProfile
+from gaussex.estimators.base import PathEstimator
 from gaussex.estimators.count import level_drop
 from gaussex.estimators.random_points import RandomPoints
 from gaussex.inputs.arrays import as_count
+from gaussex.inputs.errors import warn
 from gaussex.inputs.machine import require_memory
 from gaussex.methods.homogeneous import as_undershoot
 from gaussex.methods.reference import continuous_reference, reference_rtol, with_reference
 from gaussex.methods.strategy import Method, Strategy
-from gaussex.problems.event import Event
+from gaussex.problems.event import Event, Problem
 from gaussex.problems.functionals import Functional
 from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.runner.run import Run
@@ -78,6 +80,14 @@ class _Scattering(Strategy):
                 "method 'holder' needs a field on a continuous domain. For finitely many points "
                 "use 'auto' or 'finite'."
             )
+
+    def proposals(self, problem: Problem) -> PathEstimator:
+        warn(
+            "method 'holder' scatters new points for each replication, so it cannot give paths on "
+            "points that they share. These paths are those of method='auto', on a lattice.",
+            UserWarning,
+        )
+        return super().proposals(problem)
 
     def answers(
         self, events: Sequence[Event], functional: Functional | None, run: Run

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaussex.continuum.profile import FieldProfile
 from gaussex.continuum.regular import regular_problem
-from gaussex.estimators.base import Estimator, working_type
+from gaussex.estimators.base import Estimator, PathEstimator, working_type
 from gaussex.estimators.candidates import candidates
 from gaussex.estimators.count import Count, path_maker
 from gaussex.inputs.arrays import as_count, as_number
@@ -103,6 +103,11 @@ class _OnRegularLattice(Strategy):
         estimator = Count(problem, functional, dtype, self.undershoot)
         estimator.name = "homogeneous"
         return [estimator]
+
+    def proposals(self, problem: Problem) -> PathEstimator:
+        if problem.certain:
+            return path_maker(problem, None, np.float64)
+        return Count(problem, None, np.float64, self.undershoot)
 
     def answers(
         self, events: Sequence[Event], functional: Functional | None, run: Run

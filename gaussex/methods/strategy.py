@@ -4,10 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
+
+from gaussex.estimators.base import PathEstimator
 from gaussex.estimators.candidates import Candidates
+from gaussex.estimators.count import path_maker
+from gaussex.estimators.crude import Crude, only_crude
 from gaussex.inputs.shell import Frozen
 from gaussex.inputs.types import Array
-from gaussex.problems.event import Event
+from gaussex.problems.event import Event, Problem
 from gaussex.problems.functionals import Functional
 from gaussex.routes.choose import answer_levels, answers
 from gaussex.runner.run import Run
@@ -25,6 +30,12 @@ class Strategy(ABC):
         self, events: Sequence[Event], functional: Functional | None, run: Run
     ) -> list[Answer]:
         """For one model at several levels."""
+
+    def proposals(self, problem: Problem) -> PathEstimator:
+        """Return what proposes paths for `sample`. A path's weight is its chance to be kept."""
+        # Where more than one point exceeds on average, plain draws are accepted more often.
+        maker = Crude if problem.log_union > 0 else path_maker
+        return maker(problem, None, np.float64)
 
     def at_once(
         self, event: Event, levels: Array, statistics: Array | None, run: Run
@@ -59,4 +70,10 @@ class ByRoute(Strategy):
         return None if self.candidates else answer_levels(event, levels, statistics, run)
 
 
+class _PlainDraws(ByRoute):
+    def proposals(self, problem: Problem) -> PathEstimator:
+        return Crude(problem, None, np.float64)
+
+
 AUTO = ByRoute()
+CRUDE = _PlainDraws(only_crude)

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussex.continuum.regular import path_problem
-from gaussex.estimators.count import path_maker
-from gaussex.estimators.crude import Crude
 from gaussex.inference.overshoot import log_clusters_if_large, overshoot_by_curve
 from gaussex.inference.volume import volume
 from gaussex.inputs.arrays import as_count, is_number
@@ -133,7 +131,10 @@ def sample(
     max_n : int, optional
         A cap on the attempts.
     method : str or object
-        ``Homogeneous(lattice=...)`` fixes the lattice on a continuous domain.
+        It proposes the paths, and each choice gives the same distribution. "crude" keeps the plain
+        draws that exceed, "finite" is Algorithm 5.3, and "auto" takes the quicker of the two.
+        "homogeneous" is Algorithm 7.3, and ``Homogeneous(lattice=...)`` also fixes the lattice on
+        a continuous domain. "holder" has no paths on shared points, so it warns and acts as "auto".
     workers : int, optional
         Paths are always made by threads of this process.
 
@@ -167,12 +168,9 @@ def sample(
         problem, _ = path_problem(event, strategy.lattice, run.rtol, run)
         require_workable(problem)
         require_memory(8.0 * size * problem.size, f"size={size}", "Ask for fewer paths at a time.")
-        # Where more than one point exceeds on average, plain draws are accepted more often.
-        maker = (Crude if problem.log_union > 0 else path_maker)(problem, None, np.float64)
-        sites, chance = (
-            problem.gaussian.sites,
-            math.exp(min(problem.log_union - maker.log_scale, 0)),
-        )
+        maker = strategy.proposals(problem)
+        sites = problem.gaussian.sites
+        chance = math.exp(min(problem.log_union - maker.log_scale, 0))
         return Paths(
             accepted_paths(by_weight(maker, True, chance), size, run),
             sites.points,

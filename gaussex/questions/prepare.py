@@ -1,19 +1,18 @@
 """What all questions do first: check the model, the level and the method."""
 
-from gaussex.estimators.crude import only_crude
 from gaussex.inputs.shell import inside
 from gaussex.inputs.types import Alternative, PerPoint
 from gaussex.methods.finite import Finite
 from gaussex.methods.holder import Holder
 from gaussex.methods.homogeneous import Homogeneous
-from gaussex.methods.strategy import AUTO, ByRoute, Method, MethodLike, Strategy
+from gaussex.methods.strategy import AUTO, CRUDE, Method, MethodLike, Strategy
 from gaussex.models.model import ModelLike
 from gaussex.models.vector import event_of
 from gaussex.problems.event import Event, as_signs
 
 _METHODS: dict[str, Strategy] = {
     "auto": AUTO,
-    "crude": ByRoute(only_crude),
+    "crude": CRUDE,
     "finite": inside(Finite()),
     "holder": inside(Holder()),
     "homogeneous": inside(Homogeneous()),

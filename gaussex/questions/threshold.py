@@ -16,10 +16,11 @@ from gaussex.inputs.types import Alternative, ProgressLike, Seed, Workers
 from gaussex.methods.strategy import MethodLike
 from gaussex.models.model import Model, ModelLike
 from gaussex.problems.gaussian import PROBED, FiniteGaussian
+from gaussex.questions.confidence import USUAL_LEVEL, warn_if_confused
 from gaussex.questions.finish import as_estimate
 from gaussex.questions.prepare import prepare
 from gaussex.results.estimate import Estimate
-from gaussex.results.shapes import Band
+from gaussex.results.shapes import Band, BandSetting
 from gaussex.runner.run import USUAL_RTOL, Run
 
 
@@ -75,7 +76,7 @@ def threshold(
 @documented()
 def simultaneous_band(
     model: ModelLike,
-    confidence_level: float = 0.95,
+    confidence_level: float = USUAL_LEVEL,
     *,
     alternative: Alternative = "two-sided",
     rtol: float = USUAL_RTOL,
@@ -102,6 +103,9 @@ def simultaneous_band(
         As in SciPy's intervals: "greater" gives a lower edge alone, and "less" an upper one.
     rtol : float
         The relative error aimed at in ``1 - confidence_level``.
+    confidence : float
+        The probability with which `rtol` is to hold. It is not the level of the band, so giving
+        it without `confidence_level` raises a warning.
 
     Returns
     -------
@@ -124,6 +128,7 @@ def simultaneous_band(
     """
     alpha = 1 - as_number(confidence_level, "confidence_level", 1e-9, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
+        warn_if_confused(confidence_level, run.confidence, "band")
         event, strategy = prepare(model, 0, alternative, method, by_maps=True)
         if not event.law.symmetric:
             raise ValueError("model has an F or χ² statistic, which has no band: use threshold")
@@ -146,6 +151,5 @@ def simultaneous_band(
     shaped = functools.partial(labelled, labels=sites.labels) if fit is None else fit.shaped
     lower = mean - estimate.value * sd - (math.inf if alternative == "less" else 0)
     upper = mean + estimate.value * sd + (math.inf if alternative == "greater" else 0)
-    return Band(
-        shaped(lower), shaped(upper), estimate.value, sites.points, estimate, shaped(mean.copy())
-    )
+    inner = BandSetting(shaped(mean.copy()), float(confidence_level))
+    return Band(shaped(lower), shaped(upper), estimate.value, sites.points, estimate, inner)

@@ -28,6 +28,7 @@ from gaussex.problems.event import Event, as_signs
 from gaussex.problems.gaussian import PROBED, FiniteGaussian
 from gaussex.problems.laws import ScaledNormal
 from gaussex.problems.pinned import ROUNDING, pinned
+from gaussex.questions.confidence import USUAL_LEVEL, warn_if_confused
 from gaussex.questions.finish import as_estimate, as_probability
 from gaussex.results.estimate import Probability
 from gaussex.results.shapes import ExcursionSet, Paths, Setting
@@ -219,7 +220,7 @@ def sample_within(
 def excursion_set(
     model: ModelLike,
     level: PerPoint,
-    confidence_level: float = 0.95,
+    confidence_level: float = USUAL_LEVEL,
     *,
     alternative: Alternative = "greater",
     rtol: float = 0.01,
@@ -247,6 +248,9 @@ def excursion_set(
     rtol : float
         For the function F it is relative to sqrt(F(1 - F)), but to no less than 0.1: by default
         that is ±0.005 at one half, and ±0.002 at 0.95.
+    confidence : float
+        The probability with which `rtol` is to hold. It is not the level of the set, so giving it
+        without `confidence_level` raises a warning.
 
     Returns
     -------
@@ -269,6 +273,7 @@ def excursion_set(
     >>> found.inside, found.function.round(2)
     (array([False,  True,  True,  True]), array([0.5 , 0.97, 0.99, 1.  ]))
     """
+    warn_if_confused(confidence_level, as_number(confidence, "confidence", 0, 1), "set")
     confidence_level = as_number(confidence_level, "confidence_level", 0, 1)
     signs = as_signs(alternative)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:

@@ -69,6 +69,13 @@ class Paths:
         return "<Paths: {} on {} points>".format(*self.values.shape)
 
 
+class BandSetting(NamedTuple):
+    """What a band's edges do not show."""
+
+    mean: Values
+    confidence_level: float
+
+
 @dataclass(frozen=True, eq=False)
 class Band:
     """A simultaneous band: mean ± critical_value * sd.
@@ -99,10 +106,11 @@ class Band:
     critical_value: float
     points: Array
     estimate: Estimate
-    _inner: Values  # the mean, which a one-sided band's edges do not show
+    _inner: BandSetting
 
     def __repr__(self) -> str:
-        return f"<Band: mean ± {self.critical_value:.5g} sd on {len(self.points)} points>"
+        edges = f"mean ± {self.critical_value:.5g} sd on {len(self.points)} points"
+        return f"<Band: {edges}, at confidence level {self._inner.confidence_level:.10g}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,4 +149,4 @@ class ExcursionSet:
 
     def __repr__(self) -> str:
         counts = f"{self.inside.sum()} of {len(self.points)} points"
-        return f"<ExcursionSet: {counts} at {self.confidence_level:g}>"
+        return f"<ExcursionSet: {counts}, at confidence level {self.confidence_level:.10g}>"

@@ -37,8 +37,8 @@ def accepted_paths(proposals: Proposals, size: int, run: Run) -> Array:
         if tried >= most or size - found > _HOPELESS * chance * most:
             raise ValueError(
                 f"size={size} would take about {size / max(chance, 1e-300):.2g} attempts, above "
-                f"max_n={most:,}. Raise max_n, ask for fewer paths, or for exceedances take "
-                "weighted ones from a Sampler."
+                f"max_n={most:,}. Raise max_n or ask for fewer paths. For exceedances, use "
+                "method='auto' or take weighted paths from a Sampler."
             )
         kept, mass = next(results)
         kept = kept[: size - found]

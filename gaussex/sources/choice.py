@@ -102,8 +102,9 @@ def choose_source(
             return _charged(best, cov, accuracy)
     if best is not None and costs.dense_factor(size) > accuracy.work:
         most_dense = 0
+    may_mend = not accuracy.may_refuse or costs.EIGENVECTOR_TERM * size**3 <= accuracy.work
     try:
-        return _charged(_exact(cov, most_dense, most_cells), cov, accuracy)
+        return _charged(_exact(cov, most_dense, most_cells, may_mend), cov, accuracy)
     except TooLarge:
         if best is None:
             raise
@@ -117,6 +118,8 @@ def _charged(source: Source, cov: LazyMatrix, accuracy: Accuracy) -> Source:
     elif not isinstance(source, Neighbours):
         entries = source.size * source.rank
         work = entries * (costs.COVARIANCE + costs.CHOLESKY_TERM * source.rank)
+        if source.repair:
+            work += costs.EIGENVECTOR_TERM * source.size**3
         accuracy.charge((cov.fingerprint, source.name, source.rank), work)
     return source
 
@@ -180,7 +183,7 @@ def _quick_rank(size: int) -> int:
     return min(_most_rank(size), _QUICK_RANK, int(_QUICK_ENTRIES / size))
 
 
-def _exact(cov: LazyMatrix, most_dense: float, most_cells: float) -> Source:
+def _exact(cov: LazyMatrix, most_dense: float, most_cells: float, may_mend: bool = True) -> Source:
     """A low rank, the FFT, or a dense factor; or else a truncated one."""
     size, rank = len(cov.sd), _most_rank(len(cov.sd))
     on_grid = cov.lags is not None and size > FEWEST_LARGE
@@ -194,12 +197,12 @@ def _exact(cov: LazyMatrix, most_dense: float, most_cells: float) -> Source:
         source = cov.once(_low_rank, min(rank, int(_ENTRIES_TRUNCATED / size)), _LAST_RESORT)
     if source is None and size > most_dense:
         raise TooLarge(f"kernel needs a dense factor on {size:,} points")
-    return source or cov.once(_dense)
+    return source or cov.once(_dense, may_mend)
 
 
-def _dense(cov: LazyMatrix) -> Source:
+def _dense(cov: LazyMatrix, may_mend: bool) -> Source:
     require_dense(len(cov.sd), "kernel has no low rank or FFT embedding that fits here. The domain")
-    return from_covariance(_matrix(cov), cov.sd, "kernel")
+    return from_covariance(_matrix(cov), cov.sd, "kernel", may_mend=may_mend)
 
 
 def _survey(cov: LazyMatrix) -> Survey:

@@ -10,7 +10,7 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.sobol import DIMENSIONS
 from gaussex.core.threads import interruptibly
-from gaussex.inputs.errors import warn
+from gaussex.inputs.errors import TooLarge, warn
 from gaussex.inputs.machine import require_memory
 from gaussex.inputs.types import Array, DType
 from gaussex.sources.base import Source, as_tiles
@@ -101,10 +101,16 @@ def reciprocal(sd: Array) -> Array:
     return 1 / np.where(sd > 0, sd, np.inf)
 
 
-def from_covariance(cov: Array, sd: Array, name: str, repair: bool = False) -> Source:
-    """Factor the correlations of cov, mending small faults. Points with sd 0 are constant."""
+def from_covariance(
+    cov: Array, sd: Array, name: str, repair: bool = False, may_mend: bool = True
+) -> Source:
+    """Factor the correlations of cov, mending small faults. Points with sd 0 are constant.
+
+    Mending an indefinite matrix takes far longer than factoring a sound one. If the caller cannot
+    afford that, `TooLarge` is raised instead.
+    """
     source, asymmetry, eigenvalue = interruptibly(
-        lambda: _factor(_standardise(cov, sd, name), name, repair), slow=len(cov) > 1500
+        lambda: _factor(_standardise(cov, sd, name), name, repair, may_mend), slow=len(cov) > 1500
     )
     if eigenvalue:
         fault = (
@@ -150,7 +156,7 @@ def _standardise(cov: Array, sd: Array, name: str) -> Array:
     return np.clip(correlation, -1e100, 1e100, out=correlation)
 
 
-def _factor(raw: Array, name: str, repair: bool) -> tuple[Source, float, float]:
+def _factor(raw: Array, name: str, repair: bool, may_mend: bool) -> tuple[Source, float, float]:
     """Return the source, the asymmetry removed, and the negative eigenvalue clipped, if any."""
     correlation = np.add(raw, raw.T, order="C")
     correlation *= 0.5
@@ -164,6 +170,8 @@ def _factor(raw: Array, name: str, repair: bool) -> tuple[Source, float, float]:
     source = _by_cholesky(correlation, raw)
     if source is not None:
         return source, asymmetry, 0.0
+    if not may_mend:
+        raise TooLarge(f"{name} is indefinite on {len(raw):,} points, too many to mend in time")
     eigenvalues, vectors = np.linalg.eigh(correlation)
     kept = eigenvalues > 1e-15 * eigenvalues[-1]
     factor = vectors[:, kept] * np.sqrt(eigenvalues[kept]) * correlation.diagonal()[:, None]
