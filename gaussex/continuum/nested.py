@@ -13,7 +13,6 @@ from gaussex.inputs.types import Array
 from gaussex.problems.event import Problem
 from gaussex.problems.functionals import Functional, UserFunctional
 from gaussex.runner.run import Run
-from gaussex.sources.accuracy import Accuracy
 
 _MOST_POINTS = 2e6  # of a lattice, for a minute's work
 MOST_UNEVEN = 3000  # points of a stationary field: beyond, an even lattice's FFT is worth more
@@ -54,12 +53,14 @@ def _build(
         kept, dropped = marginals.matters(run.rtol / LEFT_OUT, by_sd=functional is not None)
         kept[np.where(lattice.depth == 0, marginals.log_points, -np.inf).argmax()] = True
         lattice = lattice._replace(sites=lattice.sites.subset(kept), depth=lattice.depth[kept])
-    # Such a functional needs exact draws, which are charged for all the same.
-    accuracy = Accuracy(1.0, exact_up_to=len(lattice.depth), charge=run.budget.charge_once)
-    if not isinstance(functional, UserFunctional):
-        accuracy = run.accuracy(marginals.sharpness, lasting=False)._replace(may_refuse=True)
-        if profile.domain.own_dimension > 1 and not run.preparing:
-            accuracy = accuracy._replace(exact_up_to=_MOST_EXACT)
+    accuracy = run.accuracy(marginals.sharpness, lasting=False)._replace(
+        may_refuse=True,
+        charge=lambda _, work: run.budget.charge(work),  # A large lattice's source is not kept.
+    )
+    if isinstance(functional, UserFunctional):  # It may show an error of any kind.
+        accuracy = accuracy._replace(exact_up_to=len(lattice.depth))
+    elif profile.domain.own_dimension > 1 and not run.preparing:
+        accuracy = accuracy._replace(exact_up_to=_MOST_EXACT)
     return profile.event.problem(lattice, room, accuracy), lattice, dropped
 
 
@@ -81,13 +82,15 @@ def fit_lattices(
             cells = cells * _SHRINK ** (1 / domain.own_dimension)
             continue
         try:
-            if size > MOST_UNEVEN:  # an audit is wasted on a lattice that does not fit
-                _build(profile, domain.lattice(coarse, lattices), functional, run, room)
+            built = None
+            if size > MOST_UNEVEN:  # An audit is wasted on a lattice that does not fit.
+                built = _build(profile, domain.lattice(coarse, lattices), functional, run, room)
             limits = MeshLimits(target, most, run.planning_work)
             mesh = plan_mesh(profile, coarse, lattices, limits, uneven, log_w, coarseness)
             run.budget.charge(mesh.work)
             size = domain.size(mesh.cells * step)
-            built = _build(profile, mesh.lattice(lattices), functional, run, room)
+            if built is None or mesh.knots is not None or (mesh.cells != coarse).any():
+                built = _build(profile, mesh.lattice(lattices), functional, run, room)
         except TooLarge:
             if size <= domain.size(np.full(len(coarse), 3 * step)):
                 raise
