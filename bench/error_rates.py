@@ -7,12 +7,17 @@ from functools import partial
 
 import numpy as np
 from measure import row, start
-from scipy import ndimage
+from null_designs import KINDS, RESAMPLINGS, Tester, named_designs, random_design
+from scipy import ndimage, stats
 
 import gaussex as gx
 
 NOISES = ("smooth", "rough", "non-stationary")
 LOOSE = {"rtol": 0.1, "workers": 1}  # an unbiased error in a p-value hardly moves a rate
+# A design whose count of rejections is this unlikely at 5% is run again, on more data sets.
+SUSPECT = 0.01
+RERUN = 4  # times as many
+FAILED = 0.001  # If the second count is this unlikely, the design has failed.
 
 
 def noise(rng, kind, n, size):
@@ -134,9 +139,16 @@ def relabelled_rejects(name, seed):
     return [p.value.min(initial=1) <= 0.05 + 1e-12 for p in found]
 
 
-def rates(trial, count):
-    with ProcessPoolExecutor(2) as pool:
-        shares = np.mean(list(pool.map(trial, range(count), chunksize=100)), axis=0)
+def each(work, items, processes):
+    """Return the result of some work for each item, from this process or from several."""
+    if processes == 1:
+        return list(map(work, items))
+    with ProcessPoolExecutor(processes) as pool:
+        return list(pool.map(work, items, chunksize=max(len(items) // 50, 1)))
+
+
+def rates(trial, options):
+    shares = np.mean(each(trial, range(options.sets), options.processes), axis=0)
     return ["" if np.isnan(share) else f"{share:.1%}" for share in np.atleast_1d(shares)]
 
 
@@ -144,22 +156,113 @@ def tests(options):
     """Two-sided 5% tests on 100 points, and step-down on 16 of which 8 are active."""
     row("n", "noise", "test", "gaussex", "spm1d", "step-down", header=True)
     for cell in itertools.product((4, 10, 40), NOISES, "tF"):
-        row(*cell, *rates(partial(rejects, *cell), options.sets))
+        row(*cell, *rates(partial(rejects, *cell), options))
 
 
 def bands(options):
     """95% bands for the mean of n curves."""
     row("n", *NOISES, header=True)
     for n in (6, 10, 40):
-        row(n, *(rates(partial(covers, n, kind), options.sets)[0] for kind in NOISES))
+        row(n, *(rates(partial(covers, n, kind), options)[0] for kind in NOISES))
 
 
 def relabelled(options):
     """Two-sided 5% tests on 60 points, with 499 null maps."""
     row("null data", "maximum", "cluster mass", "TFCE", header=True)
     for name in RELABELLED:
-        row(name, *rates(partial(relabelled_rejects, name), options.sets))
+        row(name, *rates(partial(relabelled_rejects, name), options))
+
+
+def outcomes(design, resampling, count, seed):
+    """Return the number of null data sets that warn, that reject, and that reject unwarned.
+
+    Return None if the design is refused, which does not depend on its data.
+    """
+    tester = Tester(design, resampling=resampling)
+    rng = np.random.default_rng(seed)
+    if tester(rng).refused:
+        return None
+    _, warned, rejected = np.array([tester(rng) for _ in range(count)]).T
+    return np.array([warned.sum(), rejected.sum(), (rejected & ~warned).sum()])
+
+
+def _named_row(count, name):
+    cells = []
+    for resampling in (None, "sign-flip", "permutation"):
+        counts = outcomes(named_designs()[name], resampling, count, [0, *name.encode()])
+        if counts is None:
+            cells.append("refused")
+        else:
+            cells.append(f"{counts[2] / count:.1%} ({counts[0] / count:.1%})")
+    return name, *cells
+
+
+def hard(options):
+    """Rejections with no warning, and in brackets warnings, on designs that are easy to fail."""
+    row("design", "default", "sign flips", "permutations", header=True)
+    names = list(named_designs())
+    for cells in each(partial(_named_row, options.sets // 4), names, options.processes):
+        row(*cells)
+
+
+def _too_many(rejections, count, level):
+    return stats.binom.sf(rejections - 1, count, 0.05) < level
+
+
+def _judged(count, resampling, seed):
+    """Return the counts of one random design, and a description of it if it fails."""
+    design = random_design(np.random.default_rng(seed), KINDS[seed % len(KINDS)])
+    counts = outcomes(design, resampling, count, [seed, 1])
+    if counts is None or not _too_many(counts[2], count, SUSPECT):
+        return counts, None
+    silent = outcomes(design, resampling, RERUN * count, [seed, 2])[2]
+    if not _too_many(silent, RERUN * count, FAILED):
+        return counts, None
+    return counts, f"{silent / RERUN / count:.1%}: {design.name}, {design.points} points"
+
+
+def designs(options):
+    """Random null designs. One fails if its tests reject more than 5% with no warning."""
+    # The remedy that every warning names is sign flips, so their row also tests the remedy.
+    count = options.sets // 20
+    seeds = range(options.seed, options.seed + options.designs)
+    row("resampling", "refused", "mostly warned", "served", "their rate", "failed", header=True)
+    failures = []
+    for resampling in RESAMPLINGS:
+        results = each(partial(_judged, count, resampling), seeds, options.processes)
+        table = np.array([counts for counts, _ in results if counts is not None]) / count
+        served = table[table[:, 0] < 0.5]
+        failed = [f"{resampling}, {failure}" for _, failure in results if failure]
+        refused = len(seeds) - len(table)
+        rate = f"{served[:, 2].mean():.1%}"
+        row(
+            resampling or "default",
+            refused,
+            len(table) - len(served),
+            len(served),
+            rate,
+            len(failed),
+        )
+        failures += failed
+    print(*failures, sep="\n")
+
+
+def sound_warns(resampling, seed):
+    """Return whether one data set warns that meets every assumption, or NaN if it is refused."""
+    rng = np.random.default_rng([seed, 3])
+    design = random_design(rng, KINDS[seed % len(KINDS)], sound=True)
+    outcome = Tester(design, resampling=resampling).fit(rng)[1]
+    return np.nan if outcome.refused else outcome.warned
+
+
+def sound(options):
+    """How often a random design warns, on data that meet every assumption."""
+    row("resampling", "data sets", "warned", header=True)
+    for resampling in RESAMPLINGS:
+        found = each(partial(sound_warns, resampling), range(options.sets), options.processes)
+        row(resampling or "default", int(np.isfinite(found).sum()), f"{np.nanmean(found):.2%}")
 
 
 if __name__ == "__main__":
-    start(__doc__, [tests, bands, relabelled], sets=2000)
+    parts = [tests, bands, relabelled, hard, designs, sound]
+    start(__doc__, parts, sets=2000, designs=120, seed=0, processes=2)

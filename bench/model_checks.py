@@ -82,7 +82,7 @@ def cost(options):
             return [gx.LinearModel(data, groups) for _ in range(5)]
 
         def unchecked(build=build):
-            with mock.patch("gaussex.models.linear._check_assumptions", lambda *_: None):
+            with mock.patch("gaussex.models.linear.check_assumptions", lambda *_: None):
                 build()
 
         checked, bare = medians([build, unchecked], 60)

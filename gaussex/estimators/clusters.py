@@ -121,11 +121,9 @@ class Largest(ProblemEstimator):
         self, problem: Problem, maps: NullMaps, reading: Reading, levels: Array, dtype: DType
     ) -> None:
         super().__init__(problem, None, dtype)
-        self.maps, self.read, self.levels = (
-            maps,
-            reading.reader(problem, maps, dtype),
-            below_ties(levels, dtype),
-        )
+        self.maps = maps
+        self.read = reading.reader(problem, maps, dtype)
+        self.levels = below_ties(levels, dtype, maps.rounding)
         self.name, self.least_length = maps.name, maps.least_length
         self.quasi = self.least_length > WIDTH
         self.cost = maps.cost + reading.cost(problem) + costs.PATH

@@ -11,6 +11,7 @@ import numpy as np
 from gaussex.core import costs
 from gaussex.core.block import Block
 from gaussex.core.buffers import aligned_empty
+from gaussex.core.flood import AS_IT_IS
 from gaussex.core.lanes import WIDTH
 from gaussex.core.maxima import SIGNED, Ladder, Tails, mark_maps, mark_peaks, mark_sums
 from gaussex.estimators.base import ProblemEstimator
@@ -34,9 +35,12 @@ _FEWEST_IN_FLOAT32 = 6  # dimensions of the data: with fewer, a direction is oft
 _TILT_VARIANCE = 0.7  # the relative variance of a peak's weight, for each point of a cluster
 
 
-def below_ties(values: Array, dtype: DType) -> Array:
-    """Just below them, so that a null value which differs from one only by rounding is above it."""
-    return np.clip(values, -1e30, 1e30) * (1 - np.sign(values) * _TIE[dtype]) - 1e-13
+def below_ties(values: Array, dtype: DType, rounding: float = 0.0) -> Array:
+    """Return levels just below some values, so that one which ties with a value is above its level.
+
+    `rounding` is any relative error in the values beyond the usual one.
+    """
+    return np.clip(values, -1e30, 1e30) * (1 - np.sign(values) * (_TIE[dtype] + rounding)) - 1e-13
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,8 @@ class Maxima(_OnRungs):
         self.summed = rungs.maps.worth_summing if summed is None else summed
         edges = rungs.maps.scaled(rungs.levels) * (math.sqrt(2) if self.summed else 1)
         if rungs.maps.total < math.inf:  # then a tie has a chance, and it counts
-            edges = below_ties(edges, rungs.dtype)
+            rounding = rungs.maps.rounding if rungs.maps.kind == AS_IT_IS else 0.0
+            edges = below_ties(edges, rungs.dtype, rounding)
         super().__init__(rungs, edges.astype(rungs.dtype))
         self.name, self.least_length = self.maps.name, WIDTH * (GROUP if self.summed else 1)
         self.maps_in_draw = (

@@ -11,6 +11,7 @@ from gaussex.problems.event import Event
 from gaussex.routes.choose import answer_by_maps
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer, allowance
+from gaussex.solvers.levels import Unresolved, checked_for_hits
 
 LEAST_P = 0.01  # of many p-values, a smaller one is known only as closely as this one
 _LEVELS = 2048  # on which a critical value is looked for, in each pass
@@ -21,19 +22,42 @@ _BRACKET = 3.0  # the factor in p on either side that the next pass covers
 _RESOLVED = 1e-10  # the relative gap between two levels at which an exact value is found
 
 
+def _with_impossible(answer: Answer, impossible: Array) -> Answer:
+    """Return an answer for many levels in which some have the probability zero, exactly."""
+    if not impossible.any():
+        return answer
+    least, most = (np.where(impossible, -np.inf, bound) for bound in answer.bounds)
+    value = np.where(impossible, -np.inf, answer.value)
+    return replace(
+        answer, value=value, error=np.where(impossible, 0, answer.error), bounds=(least, most)
+    )
+
+
 def counted_pvalues(
-    event: Event, values: Array, run: Run, reading: Reading | None = None, step_down: bool = False
+    event: Event,
+    values: Array,
+    run: Run,
+    reading: Reading | None = None,
+    *,
+    step_down: bool = False,
+    observed: bool = False,
 ) -> Answer:
-    """For signed statistics or measures. For step-down there is one for each point, or NaN."""
+    """Return the probability of reaching each of some signed statistics, or measures of clusters.
+
+    For step-down there is a statistic for each point, or NaN. If the values were `observed` in the
+    fit itself, its own map counts as a null map, so that any number of others gives a valid test.
+    """
     levels = np.unique(values[~np.isnan(values)])
-    answer = answer_by_maps(event, levels, run, reading, values if step_down else None)
+    answer = answer_by_maps(event, levels, run, reading, values if step_down else None, observed)
+    answer = _with_impossible(answer, levels == np.inf)
     # Each is the largest from its level up, which only step-down and noise can make another's.
     backwards = answer.value[::-1]
     leaders = np.maximum.accumulate(
         np.arange(len(levels)) * (backwards == np.maximum.accumulate(backwards))
     )
     places = np.minimum(np.searchsorted(levels, values), len(levels) - 1)
-    return answer.at((len(levels) - 1 - leaders)[::-1][places])
+    answer = answer.at((len(levels) - 1 - leaders)[::-1][places])
+    return answer if observed else checked_for_hits(answer, answer.error)
 
 
 def _first_below(chances: Array, alpha: float) -> int:
@@ -64,7 +88,7 @@ def counted_level(event: Event, alpha: float, run: Run, reading: Reading | None 
             if gap <= _RESOLVED * abs(high):
                 break
         elif here is not full:
-            # The pilot's own count of one keeps its chances from falling any further.
+            # With no hits the pilot counts half of one, so its chances fall no further.
             least = max(alpha / _BRACKET, chances[-1])
             low = levels[max(_first_below(chances, min(alpha * _BRACKET, (1 + alpha) / 2)) - 1, 0)]
             high, here = levels[_first_below(chances, least)], full
@@ -97,8 +121,7 @@ def counted_level(event: Event, alpha: float, run: Run, reading: Reading | None 
         exact=False,
         enough=answer.enough or answer.exact or width <= allowance(run.rtol),
     )
-    return (
-        result
-        if result.enough
-        else replace(result, scale=max(result.margin(run.confidence), 1e-300) / width)
-    )
+    result = checked_for_hits(result, found.error * chances[place] / alpha)
+    if result.enough and not isinstance(result, Unresolved):
+        return result
+    return replace(result, scale=max(result.margin(run.confidence), 1e-300) / width)

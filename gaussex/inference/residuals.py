@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaussex.inference.critical import find_level
+from gaussex.inputs.errors import ModelWarning, warn
 from gaussex.methods.strategy import Strategy
 from gaussex.models.linear import null_law
 from gaussex.problems.event import Event
@@ -24,6 +25,8 @@ def level_from_residuals(event: Event, alpha: float, strategy: Strategy, run: Ru
     """
     law, gaussian = event.law, event.gaussian
     if (maps := event.fit_maps) is not None and isinstance(gaussian, ListedGaussian):
+        if maps.band_caveat is not None:
+            warn(maps.band_caveat, ModelWarning)
         # A relabelled fit relabels those instead, as ter Braak (1992) does.
         return find_level(
             replace(event, gaussian=replace(gaussian, source=maps.of_residuals())),

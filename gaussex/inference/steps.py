@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from gaussex.inference.counted import counted_pvalues
 from gaussex.inference.curve import estimate_nodes, with_diagnostics
 from gaussex.inference.interpolation import Curve, place_of
 from gaussex.inputs.types import Array
@@ -153,8 +152,6 @@ def _first_open(steps: _Steps, levels: Array, strategy: Strategy, run: Run) -> i
 
 def find_steps(event: Event, statistics: Array, strategy: Strategy, run: Run) -> Answer:
     """For one statistic at each point of a finite model. Those that are NaN take no part."""
-    if event.fit_maps is not None:
-        return counted_pvalues(event, event.signs[0] * statistics, run, step_down=True)
     steps = _Steps(event, event.signs[0] * statistics)
     levels = np.unique(steps.statistics[~np.isnan(statistics)])
     nodes_run = run.but(rtol=_RIVALS_SHARE * run.rtol)

@@ -28,6 +28,8 @@ def is_missing(entry: object) -> bool:
 
 
 def _from_objects(array: Array) -> Array:
+    if any(isinstance(entry, np.complexfloating) for entry in array.flat):
+        raise TypeError  # NumPy would drop the imaginary parts
     entries = [math.nan if is_missing(entry) else entry for entry in array.flat]
     return np.array(entries, float).reshape(array.shape)
 

@@ -89,8 +89,19 @@ def storage_step(image: Foreign) -> float:
     return abs(float(stored.slope)) if scaled else 0.0
 
 
+def voxels_of(image: Foreign, name: str) -> Array:
+    """Return all the values of an image, which must be real numbers."""
+    values = np.asanyarray(image.dataobj)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must hold real numbers, but the image holds {values.dtype}. Of complex "
+            "values, take the real part, the magnitude or the phase."
+        )
+    return values
+
+
 def volume_of(image: Foreign, name: str) -> Array:
-    values = np.ma.filled(np.asanyarray(image.dataobj), 0)
+    values = np.ma.filled(voxels_of(image, name), 0)
     if values.size != math.prod(values.shape[:3]):
         raise ValueError(f"{name} must hold one volume; got shape {values.shape}")
     return values.reshape(values.shape[:3])

@@ -118,6 +118,13 @@ def labels_of(value: Foreign, axis: int = 0) -> Foreign:
     return value.axes[axis] if is_pandas(value) and -value.ndim <= axis < value.ndim else None
 
 
+def row_name(value: Foreign) -> object:
+    """Return the name of the first axis of an xarray or pandas object, or None."""
+    if is_xarray(value):
+        return value.dims[0] if value.dims else None
+    return getattr(labels_of(value), "name", None)
+
+
 def axes_of(value: Foreign) -> Axes | None:
     if is_xarray(value):
         return tuple((name, value.indexes.get(name)) for name in value.dims) or None

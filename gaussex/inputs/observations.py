@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussex.inputs.arrays import as_real
-from gaussex.inputs.images import Space, is_image, mask_of, storage_step, volume_of
+from gaussex.inputs.errors import ModelWarning, warn
+from gaussex.inputs.images import Space, is_image, mask_of, storage_step, volume_of, voxels_of
 from gaussex.inputs.labels import aligned_list, is_pandas, is_xarray, labels_of, product_labels
 from gaussex.inputs.machine import require_memory
 from gaussex.inputs.types import Array, Axis, Foreign
@@ -40,14 +41,55 @@ def _named_axes(data: Foreign) -> dict[object, int]:
     return {}
 
 
+def _posterior_axes(data: Foreign) -> list[int]:
+    """Return the axes that have ArviZ's names for draws, if there are any."""
+    named = _named_axes(data)
+    for names in _POSTERIOR_AXES:
+        found = sorted({named[each] for each in names if each in named})
+        if found:
+            return found
+    return []
+
+
+def _is_stacked(data: Foreign) -> bool:
+    """Return whether a DataArray was made by stacking the chains of a posterior."""
+    return is_xarray(data) and not {"chain", "draw"}.isdisjoint(data.coords)
+
+
+def axis_named_by(rows: object, data: Foreign, axis: Axis, name: str) -> Axis:
+    """Return the axis of the observations, given what a design or `blocks` calls its own rows.
+
+    If data has a dimension of that name, it holds the observations.
+    """
+    named = _named_axes(data)
+    # xarray calls dimensions dim_0, dim_1 and so on when it is given no names.
+    if not isinstance(rows, str) or rows not in named or rows.startswith("dim_"):
+        return axis
+    if rows in ("index", "columns") and is_pandas(data):
+        return axis
+    if axis is FIRST_AXIS:
+        posterior = _posterior_axes(data)
+        return axis if len(posterior) > 1 and named[rows] in posterior else rows
+    if named[rows] not in _axes(data, axis, data.ndim, "data")[0]:
+        raise ValueError(
+            f"{name} has a row for each {rows!r}, but data's observations are on the axis {axis!r}"
+        )
+    return axis
+
+
 def _axes(data: Foreign, axis: Axis, ndim: int, name: str) -> tuple[list[int], bool]:
     """The axes of the observations, and whether they are known rather than assumed."""
     named = _named_axes(data)
     if axis is FIRST_AXIS:
-        for names in _POSTERIOR_AXES:
-            if found := sorted({named[each] for each in names if each in named}):
-                return found, True
-        return [0], False
+        found = _posterior_axes(data)
+        if found != [0] and found == [named.get("sample")] and not _is_stacked(data):
+            warn(
+                f"{name} has a dimension 'sample' that is not its first. It is taken to hold the "
+                "observations, as in ArviZ. Pass axis='sample' if it does, or axis=0 if it holds "
+                "the points, such as samples in time.",
+                ModelWarning,
+            )
+        return found or [0], bool(found)
     axes = []
     for each in axis if isinstance(axis, tuple | list) else [axis]:
         if isinstance(each, int | np.integer) and not isinstance(each, bool):
@@ -104,7 +146,7 @@ def _of_images(data: Foreign, mask: Foreign, axis: Axis, name: str) -> Observati
     require_memory(8.0 * n * held, name, "Use a smaller mask, or a list of 3-D images.")
     values = np.empty((n, int(used.sum())))
     if single:
-        values[:] = np.asanyarray(data.dataobj)[used].T
+        values[:] = voxels_of(data, name)[used].T
     for k, image in enumerate([] if single else images):
         values[k] = volume_of(image, f"{name}[{k}]")[used]
     # A background of zeros reads back as a different tiny number from each scaled file.

@@ -9,7 +9,7 @@ on those dimensions, T then has the mean tr A / m, and the variance
     2 (tr A² - (tr A)²/m) (tr G² - 1/m) / ((m - 1)(m + 2)).
 """
 
-import functools
+import copy
 import math
 
 import numpy as np
@@ -17,10 +17,13 @@ from scipy import special
 
 from gaussex.inputs.errors import ModelWarning, warn
 from gaussex.inputs.types import Array
-from gaussex.models.design import Design
 
-_FALSE_ALARM = 0.007  # of each check
+# The probability that each check finds a fault in sound data. With the check of exchangeability,
+# and since a small fault is not reported, all three together stay below 1%.
+_FALSE_CORRELATION = 0.004
+_FALSE_INEQUALITY = 0.007
 _SAME = 1e-10  # the squared difference of two points at length 1 that is only rounding
+_NO_RESIDUAL = 1e-28  # the same for a point's squared residuals, over its squared data
 # A check reads an eighth of the data, which keeps it well below the cost of the fit; but at least
 # and at most so many entries.
 _READ_SHARE, _LEAST_READ, _MOST_READ = 8, 2**12, 2**17
@@ -36,24 +39,38 @@ def watched_points(n: int, size: int) -> slice:
     return slice(None, None, max(n * size // entries, 1) | 1)  # odd, to miss a grid's own period
 
 
-class Residuals:
-    """Of the differences between some points in turn, given their data (n, K).
+def pooled_residuals(data: Array, basis: Array) -> Array:
+    """Return residuals of the differences between points in turn, for data of shape (n, K).
 
     Differences obey the model if the points do, and along a curve they are far more nearly
-    independent, so they show a fault sooner.
+    independent, so they show a fault sooner. They have equal lengths, whose squares sum to 1.
     """
+    residuals = data - basis @ (basis.T @ data)
+    squares = np.einsum("ij,ij->j", residuals, residuals)
+    varying = squares > _NO_RESIDUAL * np.einsum("ij,ij->j", data, data)
+    steps = np.diff(residuals[:, varying] / np.sqrt(squares[varying]), axis=1, prepend=0)
+    squares = np.einsum("ij,ij->j", steps, steps)
+    distinct = squares > _SAME
+    return steps[:, distinct] / np.sqrt(squares[distinct] * np.count_nonzero(distinct))
 
-    def __init__(self, data: Array, design: Design) -> None:
-        self.design, self.basis = design, design.fitted
-        u = data - self.basis @ (self.basis.T @ data)
-        u /= np.sqrt(np.einsum("ij,ij->j", u, u))
-        u[:, 1:] = u[:, 1:] - u[:, :-1]
-        squares = np.einsum("ij,ij->j", u, u)
-        distinct = squares > _SAME
-        self.values = u * (distinct / np.sqrt((squares + _SAME**2) * np.count_nonzero(distinct)))
-        self.m = len(data) - self.basis.shape[1]
 
-    @functools.cached_property
+class Residuals:
+    """The pooled residuals of data (n, K), beside the orthonormal columns of a design."""
+
+    def __init__(self, data: Array, basis: Array) -> None:
+        self.basis = basis
+        self.values = pooled_residuals(data, basis)
+        self.m = len(data) - basis.shape[1]
+
+    def with_equal_rows(self) -> "Residuals":
+        """Return the residuals with each row scaled to the size that one variance would give it."""
+        room = np.maximum(1 - np.einsum("ij,ij->i", self.basis, self.basis), 0)
+        squares = np.einsum("ij,ij->i", self.values, self.values)
+        other = copy.copy(self)
+        other.values = self.values * np.sqrt(room / self.m / (squares + _SAME))[:, None]
+        return other
+
+    @property
     def _spread(self) -> float:
         """tr G² - 1/m."""
         u = self.values
@@ -85,14 +102,14 @@ class Residuals:
         u, basis = self.values, self.basis
         mean = -float(np.vdot(basis[1:], basis[:-1])) / self.m
         excess = float(np.vdot(u[1:], u[:-1])) - mean
-        if self.m < 2 or abs(excess) < least:
+        if self.m < 2 or not u.size or abs(excess) < least:
             return 0.0
         moved = np.zeros_like(basis)
         moved[1:] = basis[:-1] / 2
         moved[:-1] += basis[1:] / 2
         inner = basis.T @ moved
         square = (len(u) - 1) / 2 - 2 * np.vdot(moved, moved) + np.vdot(inner, inner)
-        return excess * (self._chance(excess, mean, square, (-1, 1)) < _FALSE_ALARM)
+        return excess * (self._chance(excess, mean, square, (-1, 1)) < _FALSE_CORRELATION)
 
     def _variances_follow(self, pattern: Array, squares: Array, room: Array) -> float:
         """The chance of so strong a link between the rows' squares and a pattern: A's diagonal."""
@@ -100,14 +117,15 @@ class Residuals:
         square = float(pattern**2 @ (2 * room - 1) + np.vdot(inner, inner))
         return self._chance(pattern @ squares - mean, mean, square, (pattern.min(), pattern.max()))
 
-    def unequal_variances(self, points: int) -> float:
+    def unequal_variances(self, tested: Array, points: int) -> float:
         """About the rate of a 5% test on so many points, if unequal variances raise it; else 0."""
-        tested, n, m = self.design.tested, len(self.basis), self.m
+        n = len(self.basis)
+        m = self.m
         leverage = np.einsum("ij,ij->i", tested, tested)
         # Only a variance that goes with the tested columns or their leverage biases the test.
         patterns = np.concatenate([leverage[None] * n, tested.T * math.sqrt(n)])
         patterns = patterns[patterns.max(axis=1) - patterns.min(axis=1) > 1e-6]
-        if m < 2 or not len(patterns):
+        if m < 2 or not len(patterns) or not self.values.size:
             return 0.0
         squares = np.einsum("ij,ij->i", self.values, self.values)
         room = 1 - np.einsum("ij,ij->i", self.basis, self.basis)  # each row's share of the df
@@ -124,27 +142,7 @@ class Residuals:
         # With two groups every pattern is the same one, and needs no allowance for the others.
         distinct = np.linalg.matrix_rank(terms) - 1
         chance = min(self._variances_follow(pattern, squares, room) for pattern in patterns)
-        return -math.expm1(-rate) * (chance * distinct < 2 * _FALSE_ALARM)  # one side is harmless
-
-
-def check_independence(residuals: Residuals) -> None:
-    if correlation := residuals.neighbour_correlation():
-        warn(
-            f"data's rows are correlated with their neighbours (by {correlation:.2f}), but the "
-            "test takes them as independent observations. If those are on another axis, pass "
-            "axis=. If they are a time series or repeated measures, reduce each subject to "
-            "one row.",
-            ModelWarning,
-        )
-
-
-def check_equal_variances(residuals: Residuals, points: int) -> None:
-    if rate := residuals.unequal_variances(points):
-        warn(
-            f"data's rows have unequal variances, so a 5% test could reject up to {rate:.0%} of "
-            "null data sets. Pass equal_var=False, or for a slope resampling='sign-flip'.",
-            ModelWarning,
-        )
+        return -math.expm1(-rate) * (chance * distinct < 2 * _FALSE_INEQUALITY)  # one side is safe
 
 
 def check_sample_axis(centred: Array) -> None:
@@ -153,10 +151,7 @@ def check_sample_axis(centred: Array) -> None:
     sizes = np.abs(part).max(axis=0)
     if sizes.any():
         constant = np.full((n, 1), n**-0.5)
-        design = Design(
-            constant, constant, constant.T, np.ones((1, 1)), False, constant, np.ones(1, bool)
-        )
-        residuals = Residuals(part[:, sizes > 0] / sizes[sizes > 0], design)
+        residuals = Residuals(part[:, sizes > 0] / sizes[sizes > 0], constant)
         if (correlation := residuals.neighbour_correlation(_ALONG_A_CURVE)) > 0:
             warn(
                 f"x's rows are correlated with their neighbours (by {correlation:.2f}), as points "

@@ -16,17 +16,37 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 def _unknown(name: object, design: Regressors) -> ValueError:
+    if name in design.ambiguous:
+        terms = " or ".join(map(repr, design.ambiguous[str(name)]))
+        return ValueError(f"contrast names {name!r}, which is ambiguous: it could mean {terms}")
     known = ", ".join(repr(each) for each in list(design.names)[:_MOST_NAMED])
     has = f"It has {known}." if known else "It has no names: pass a DataFrame, or use numbers."
     return ValueError(f"contrast names {name!r}, but design has no such column or group. {has}")
 
 
+def _pattern(name: str) -> str:
+    """Return a regular expression for a name.
+
+    formulaic rewrites the spaces and quotes in a call such as ``I(age**2)``, so there any will do.
+    """
+    if "(" not in name:
+        return re.escape(name)
+    pieces = re.findall(r"'[^']*'|\w+|\S", name)
+    patterns = [re.escape(piece).replace("'", "['\"]") for piece in pieces]
+    return r"\s*".join(patterns)
+
+
+def _spelled(text: str, design: Regressors) -> list[object]:
+    """Return the names that some text spells: exactly if it can, and else up to spaces."""
+    exact = [name for name in design.names if str(name) == text]
+    return exact or [name for name in design.names if re.fullmatch(_pattern(str(name)), text)]
+
+
 def _rows_named(name: object, design: Regressors) -> Array:
-    by_text = {str(each): rows for each, rows in design.names.items()}
-    rows = design.names.get(name, by_text.get(str(name)))
-    if rows is None:
+    found = [name] if name in design.names else _spelled(str(name), design)
+    if len(found) != 1:
         raise _unknown(name, design)
-    return rows
+    return design.names[found[0]]
 
 
 def _row_named(name: object, design: Regressors) -> Array:
@@ -60,10 +80,10 @@ def _evaluate(node: ast.expr, rows: list[Array]) -> Array | float:
 def _of_text(text: str, design: Regressors) -> Array:
     """Names may hold any characters, so the longest are looked for first."""
     names = sorted((str(name) for name in design.names if str(name)), key=len, reverse=True)
-    if text.strip() in names:
+    if _spelled(text.strip(), design) or text.strip() in design.ambiguous:
         rows = _rows_named(text.strip(), design)
         return rows if len(rows) > 1 else rows[0]
-    name = "|".join(map(re.escape, names)) or "(?!)"
+    name = "|".join(map(_pattern, names)) or "(?!)"
     token = (
         rf"\s*(?:(?P<name>{name})(?![\w.])|(?P<plain>{_NUMBER}|[-+*/()=])|(?P<other>[^\s*/+-]+))"
     )

@@ -8,11 +8,14 @@ from gaussex.inputs.errors import ModelWarning, warn
 from gaussex.inputs.types import Array, Foreign
 from gaussex.models.contrasts import as_weights
 from gaussex.models.regressors import Regressors
+from gaussex.models.rounding import without_rounding
 from gaussex.sources.dense import reciprocal
 
 _RANK = 1e-10  # a singular value so far below the largest is none, once columns have length 1
 _ESTIMABLE = 1e-7  # the part of a contrast that may lie outside the design's rows
-_CONSTANT = 1e-6  # the part of a constant that may lie outside its columns, as float32 leaves it
+_OUTSIDE = 1e-6  # the part of a column near 1 that may lie outside a space, as float32 leaves it
+_SDS_IN_RANGE = 4  # about, for a column whose squares might overflow
+NEGLIGIBLE = 1e-7  # a part of a unit vector that is only rounding
 
 
 class Design(NamedTuple):
@@ -20,11 +23,27 @@ class Design(NamedTuple):
 
     fitted: Array  # of the design's columns
     tested: Array  # of the part of them that the null hypothesis rules out
+    nuisance: Array  # of the rest
     estimator: Array  # (contrasts, n), in units in which no square overflows
     units: Array  # (contrasts, 1): times these, it is in the user's
     is_f: bool
     matrix: Array  # as it was given
-    weighed: Array  # whether the contrast uses each of its columns
+
+    @property
+    def df(self) -> int:
+        """Return the degrees of freedom of the residuals."""
+        return len(self.fitted) - self.fitted.shape[1]
+
+
+def span(columns: Array) -> Array:
+    """Return an orthonormal basis for parts of unit vectors, without what is only rounding."""
+    left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > NEGLIGIBLE]
+
+
+def lies_in(basis: Array, column: Array) -> bool:
+    """Return whether an orthonormal basis can make a column whose entries are near 1."""
+    return bool(np.abs(basis @ (basis.T @ column) - column).max() < _OUTSIDE)
 
 
 def _basis(columns: Array) -> tuple[Array, Array, Array, Array]:
@@ -36,18 +55,25 @@ def _basis(columns: Array) -> tuple[Array, Array, Array, Array]:
     return left[:, kept], sizes[kept], right[kept], scale
 
 
-def _makes_a_constant(basis: Array) -> bool:
-    return bool(np.abs(basis @ basis.sum(axis=0) - 1).max() < _CONSTANT)
-
-
 def _unit_rows(rows: Array) -> tuple[Array, Array]:
     sizes = np.abs(rows).max(axis=1, keepdims=True)
     return rows / np.where(sizes > 0, sizes, 1), sizes
 
 
+def with_exact_ties(regressors: Regressors) -> Regressors:
+    """Undo the rounding of columns such as 0.1 times a dose, which would break ties."""
+    given = regressors.matrix
+    restored = without_rounding(given, np.ptp(given, axis=0) / _SDS_IN_RANGE, may_shift=False)[0]
+    # If only some of a dependent set of columns were restored, they would depend no longer.
+    if np.array_equal(restored, given) or len(_basis(restored)[1]) > len(_basis(given)[1]):
+        return regressors
+    return regressors._replace(matrix=restored)
+
+
 def checked_design(regressors: Regressors, contrast: Foreign, intercept: bool | None) -> Design:
+    """Return the design split by a contrast, which must be estimable."""
     basis, n = _basis(regressors.matrix), len(regressors.matrix)
-    has_constant = _makes_a_constant(basis[0])
+    has_constant = lies_in(basis[0], np.ones(n))
     if intercept:
         # A second constant would leave the first one's weight with no estimate.
         regressors = regressors.with_constant(np.full(n, float(not has_constant)))
@@ -78,13 +104,9 @@ def checked_design(regressors: Regressors, contrast: Foreign, intercept: bool | 
     estimator = scaled @ right.T / sizes @ fitted.T
     is_f = weights.ndim == 2
     tested = _basis(estimator.T)[0] if is_f else estimator.T / np.linalg.norm(estimator)
+    # The tested directions lie among the fitted ones, and the last of this rotation are the rest.
+    rotation = np.linalg.qr(fitted.T @ tested, mode="complete")[0]
+    nuisance = fitted @ rotation[:, tested.shape[1] :]
     with np.errstate(over="ignore"):
-        return Design(
-            fitted,
-            tested,
-            estimator,
-            given_units * column_units,
-            is_f,
-            regressors.matrix,
-            np.abs(scaled).max(axis=0) > 0,
-        )
+        units = given_units * column_units
+    return Design(fitted, tested, nuisance, estimator, units, is_f, regressors.matrix)

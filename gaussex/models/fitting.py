@@ -9,17 +9,14 @@ from gaussex.inputs.arrays import as_real
 from gaussex.inputs.labels import is_xarray
 from gaussex.inputs.observations import FIRST_AXIS, Observations
 from gaussex.inputs.types import Array, Axis, Foreign
-from gaussex.models.assumptions import (
-    Residuals,
-    check_equal_variances,
-    check_independence,
-    watched_points,
-)
-from gaussex.models.design import Design
+from gaussex.models.assumptions import watched_points
+from gaussex.models.design import Design, lies_in
+from gaussex.models.rounding import without_rounding
 from gaussex.sources.dense import reciprocal
 
 _NO_VARIANCE = 1e-14  # residuals this small beside the data, times √n, are rounding
 _AT_ONCE = 2**20  # entries of the data that are fitted together
+_DEPENDENT = 1e-12  # the share of its sum of squares that a component must have beside the others
 
 
 def _refusal(part: Array, faulty: Array, first: int, sites: Sites, rows: Foreign) -> ValueError:
@@ -49,89 +46,159 @@ def _read(data: Observations, sites: Sites, points: slice | Array) -> Array:
     return np.ma.filled(part.astype(float, order="F"), np.nan)
 
 
+def _usable(data: Observations, sites: Sites, points: slice, omit: bool) -> Array:
+    """Return the finite data (n, points), with zeros at any point that `omit` leaves out."""
+    part = _read(data, sites, points)
+    if not np.isfinite(part).all():
+        faulty = np.isinf(part) if omit else ~np.isfinite(part)
+        if faulty.any():
+            raise _refusal(part, faulty, points.start, sites, data.rows)
+        part[:, np.isnan(part).any(axis=0)] = 0
+    return part
+
+
+def _with_exact_ties(part: Array, units: Array, design: Design) -> tuple[Array, Array]:
+    """Return data (n, points) with any rounding undone, and where they make ties common."""
+    scaled = part * reciprocal(units)
+    residuals = scaled - design.fitted @ (design.fitted.T @ scaled)
+    sds = units * np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / design.df)
+    may_shift = lies_in(design.nuisance, np.ones(len(part)))
+    return without_rounding(part, sds, may_shift)
+
+
+class _Coordinates(NamedTuple):
+    """One component of the data, in a basis of the tested directions and the residuals."""
+
+    vectors: Array  # (M, m)
+    units: Array  # of each point's vector
+    effects: Array  # (contrasts, M)
+    tied: Array  # whether each point makes ties common
+
+
 def _coordinates(
-    data: Observations, sites: Sites, design: Design, omit: bool
-) -> tuple[Array, Array, Array]:
-    """Each point's data without the nuisance (M, m), the units of those, and its effects."""
+    data: Observations, sites: Sites, design: Design, omit: bool, discrete: bool
+) -> _Coordinates:
+    """Return each point's data without the nuisance, reading a few points at a time."""
     from scipy.linalg import lapack
 
-    (n, rank), axes, size = design.fitted.shape, design.tested.shape[1], len(sites.points)
+    n, rank = design.fitted.shape
+    axes = design.tested.shape[1]
+    size = len(sites.points)
     reflectors, scalars = lapack.dgeqrf(design.fitted)[:2]  # which give the residuals a basis
-    vectors, units = np.empty((size, axes + n - rank)), np.empty(size)
+    vectors = np.empty((size, axes + design.df))
+    units = np.empty(size)
     effects = np.empty((len(design.estimator), size))
+    tied = np.zeros(size, bool)
     step = max(_AT_ONCE // n, 1)
     for first in range(0, size, step):
         used = slice(first, first + step)
-        part = _read(data, sites, used)
+        part = _usable(data, sites, used, omit)
         units[used] = np.abs(part).max(axis=0)
-        if not np.isfinite(units[used]).all():
-            if (faulty := np.isinf(part) if omit else ~np.isfinite(part)).any():
-                raise _refusal(part, faulty, first, sites, data.rows)
-            part[:, np.isnan(units[used])] = 0
+        if discrete:
+            part, tied[used] = _with_exact_ties(part, units[used], design)
         part *= reciprocal(units[used])
         effects[:, used] = design.estimator @ part * units[used]
         vectors[used, :axes] = part.T @ design.tested
         turned = lapack.dormqr("L", "T", reflectors, scalars, part, 64 * part.shape[1])[0]
         vectors[used, axes:] = turned[rank:].T
-    return vectors, units, effects
+    return _Coordinates(vectors, units, effects, tied)
 
 
 class Fitted(NamedTuple):
-    vectors: Array  # (M, m), of length 1 or 0: the tested coordinates, and then the residuals'
-    units: Array  # of each point's data
-    live: Array  # whether it has a residual variance
-    statistics: Array
-    effects: Array  # these two are (contrasts, M)
+    """The fit at every point."""
+
+    # (components, M, m): the tested coordinates, and then the residuals'. At each point that is
+    # live, the components are orthonormal. Elsewhere they are zero.
+    vectors: Array
+    live: Array  # whether each point has a residual variance
+    statistics: Array  # t or F with one variance, of the first component
+    effects: Array  # this and the next have a row for each contrast or component
     errors: Array
+    signed: bool  # whether the statistic is t
+    has_ties: bool  # whether many resamples are likely to give the same statistic
+    watched: Array  # (n, K): an even sample of the live points, less their nuisance
 
 
-def least_squares(data: Observations, sites: Sites, design: Design, omit: bool) -> Fitted:
-    vectors, units, effects = _coordinates(data, sites, design, omit)
-    n, axes = design.tested.shape
-    tested, residual = (np.einsum("jk,jk->j", x, x) for x in (vectors[:, :axes], vectors[:, axes:]))
-    live = residual > _NO_VARIANCE**2 * n * n
-    sigma = np.sqrt(np.where(live, residual, np.nan) / (vectors.shape[1] - axes))
-    statistics = tested / axes / sigma**2 if design.is_f else vectors[:, 0] / sigma
-    errors = np.linalg.norm(design.estimator, axis=1)[:, None] * (sigma * units)
-    vectors *= (live * reciprocal(np.sqrt(tested + residual)))[:, None]
-    with np.errstate(over="ignore"):
-        return Fitted(
-            vectors, units, live, statistics, effects * design.units, errors * design.units
-        )
+def orthonormalise(vectors: Array) -> Array:
+    """Make each point's components orthonormal in place, and return where they have full rank."""
+    independent = np.ones(vectors.shape[1], bool)
+    for k, own in enumerate(vectors):
+        before = np.einsum("jm,jm->j", own, own)
+        for earlier in [*vectors[:k]] * 2:  # twice, against rounding
+            own -= earlier * np.einsum("jm,jm->j", own, earlier)[:, None]
+        after = np.einsum("jm,jm->j", own, own)
+        independent &= after > _DEPENDENT * before
+        own *= np.where(independent, reciprocal(np.sqrt(after)), 0)[:, None]
+    return independent
 
 
-def check_assumptions(
-    data: Observations,
+def _no_variance(omit: bool, components: int) -> ValueError:
+    message = "data has no residual variance at any point"
+    if omit:
+        message += " without NaN"
+    if components > 1:
+        message += ", or its components depend on each other"
+    return ValueError(message)
+
+
+def least_squares(
+    parts: list[Observations],
     sites: Sites,
     design: Design,
-    units: Array,
-    live: Array,
-    independent: bool,
-    equal: bool,
-) -> None:
-    """Those of the two that the test rests on."""
+    *,
+    omit: bool,
+    discrete: bool,
+    signed: bool,
+) -> Fitted:
+    """Fit the design to each component of the data, at every point.
+
+    If the null maps are `discrete`, data that were rounded off a lattice are first put back on it.
+    """
+    n, axes = design.tested.shape
+    found = [_coordinates(part, sites, design, omit, discrete) for part in parts]
+    vectors = np.array([each.vectors for each in found]) if found[1:] else found[0].vectors[None]
+    residuals = vectors[:, :, axes:]
+    squares = np.einsum("cjk,cjk->cj", residuals, residuals)
+    varying = squares > (_NO_VARIANCE * n) ** 2
+    sigmas = np.sqrt(np.where(varying, squares, np.nan) / design.df)
+    ratios = vectors[0, :, :axes] / sigmas[0, :, None]
+    statistics = (ratios**2).mean(axis=1) if design.is_f else ratios[:, 0]
+
+    lengths = np.linalg.norm(design.estimator, axis=1)[:, None]
+    with np.errstate(over="ignore"):
+        effects = [each.effects * design.units for each in found]
+        errors = [lengths * (sd * each.units) * design.units for sd, each in zip(sigmas, found)]
+
+    live = varying.all(axis=0)
+    if len(parts) > 1:
+        live &= orthonormalise(residuals.copy())
+    if not live.any():
+        raise _no_variance(omit, len(parts))
+    vectors[:, ~live] = 0
     points = np.flatnonzero(live)
-    watched = points[watched_points(len(data.values), len(points))]
-    residuals = Residuals(_read(data, sites, watched) / units[watched], design)
-    if independent:
-        check_independence(residuals)
-    if equal:
-        check_equal_variances(residuals, len(points))
+    sample = in_rows(vectors[:, points[watched_points(n, len(points))]], design)
+    orthonormalise(vectors)
+    has_ties = any(each.tied[live].any() for each in found)
+    watched = sample.reshape(-1, n).T
+    return Fitted(
+        vectors, live, statistics, np.vstack(effects), np.vstack(errors), signed, has_ties, watched
+    )
 
 
 def in_rows(vectors: Array, design: Design) -> Array:
-    """From the vectors (M, m) of a fit back to a value for each row (M, n)."""
+    """Return the vectors (components, M, m) of a fit as a value for each row (components, M, n)."""
     from scipy.linalg import lapack
 
-    (n, rank), axes = design.fitted.shape, design.tested.shape[1]
+    n, rank = design.fitted.shape
+    axes = design.tested.shape[1]
+    flat = vectors.reshape(-1, vectors.shape[2])
     reflectors, scalars = lapack.dgeqrf(design.fitted)[:2]
-    rows = np.zeros((len(vectors), n))
-    rows[:, rank:] = vectors[:, axes:]
-    rows = lapack.dormqr("L", "N", reflectors, scalars, rows.T, 64 * len(rows), overwrite_c=True)[
-        0
-    ].T
-    rows += vectors[:, :axes] @ design.tested.T
-    return rows
+    padded = np.zeros((len(flat), n))
+    padded[:, rank:] = flat[:, axes:]
+    work = 64 * len(flat)
+    rows = lapack.dormqr("L", "N", reflectors, scalars, padded.T, work, overwrite_c=True)[0].T
+    rows += flat[:, :axes] @ design.tested.T
+    return rows.reshape(*vectors.shape[:2], n)
 
 
 def components_of(

@@ -1,7 +1,7 @@
 """One least-squares fit at every point of some curves or images."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,15 +9,23 @@ from numpy.typing import ArrayLike
 from gaussex.core.threads import single_blas
 from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_flag, omits_nan
+from gaussex.inputs.labels import is_xarray, row_name
 from gaussex.inputs.machine import require_memory
-from gaussex.inputs.observations import FIRST_AXIS, as_observations
+from gaussex.inputs.observations import FIRST_AXIS, as_observations, axis_named_by
 from gaussex.inputs.types import Array, Axis, Foreign, Values
-from gaussex.models.design import Design, checked_design
-from gaussex.models.fitting import check_assumptions, components_of, least_squares
+from gaussex.models.checks import check_assumptions
+from gaussex.models.design import Design, checked_design, with_exact_ties
+from gaussex.models.fitting import Fitted, components_of, least_squares
 from gaussex.models.formula import formula_regressors
 from gaussex.models.model import Distribution, Fit, Model
-from gaussex.models.regressors import as_regressors
-from gaussex.models.resampling import Options, Resampling, checked_options, null_maps, orthonormal
+from gaussex.models.regressors import Regressors, as_regressors
+from gaussex.models.resampling import (
+    Options,
+    Resampling,
+    checked_options,
+    null_maps,
+    with_implied_blocks,
+)
 from gaussex.models.shaper import sites_of
 from gaussex.problems.gaussian import FiniteGaussian, ListedGaussian, standard
 from gaussex.problems.pointwise import Welch
@@ -27,13 +35,54 @@ from gaussex.sources.directions import Directions
 _BYTES_PER_ENTRY = 24  # for the vectors in both precisions, and the guide to the picks
 
 
-def _require_hotelling(design: Design, options: Options, count: int, df: int) -> None:
+def _with_rows_first(design: Foreign, data: Foreign) -> Foreign:
+    """Transpose a DataArray whose second dimension, and not its first, is one of the data's."""
+    if not (is_xarray(design) and is_xarray(data) and design.ndim == 2):
+        return design
+    rows, columns = design.dims
+    return design.T if columns in data.dims and rows not in data.dims else design
+
+
+def _observation_axis(data: Foreign, axis: Axis, design: Foreign, blocks: Foreign) -> Axis:
+    """Return the axis of the observations, which a design or `blocks` may name by its own rows."""
+    if isinstance(design, Regressors):
+        axis = axis_named_by(getattr(design.rows, "name", None), data, axis, "covariates")
+    else:
+        axis = axis_named_by(row_name(design), data, axis, "design")
+    return axis_named_by(row_name(blocks), data, axis, "blocks")
+
+
+def _require_hotelling(design: Design, options: Options, count: int) -> None:
     if design.is_f or not options.equal_var:
         raise ValueError("components needs a contrast vector, and equal_var=True")
-    if not 0 < count <= df:
+    if not 0 < count <= design.df:
         raise ValueError(
-            f"components has {count} entries, and T² needs from 1 to the {df} residual df"
+            f"components has {count} entries, and T² needs from 1 to the {design.df} residual df"
         )
+
+
+def _degrees_of_freedom(design: Design, components: int | None) -> int | tuple[int, int]:
+    if components is not None:
+        return components, design.df - components + 1
+    return (design.tested.shape[1], design.df) if design.is_f else design.df
+
+
+def _null_distribution(
+    fitted: Fitted, sites: Sites, design: Design, options: Options, hotelling: bool
+) -> tuple[Distribution, Fitted]:
+    """Return the null distribution of the maps, and the fit with the statistic that they hold."""
+    axes = design.tested.shape[1]
+    if options.resampling == "rotation" and not hotelling:
+        return null_law(fitted.vectors[0], sites, None if fitted.signed else axes), fitted
+    maps = null_maps(fitted, design, options)
+    if hotelling or not options.equal_var:
+        fitted = fitted._replace(statistics=np.where(fitted.live, maps.observed(), np.nan))
+    if isinstance(maps.statistic, Welch):
+        ratios = maps.statistic.error_ratios(maps.data, design.estimator)
+        fitted = fitted._replace(errors=fitted.errors * ratios)
+    law = PointwiseT(design.df) if fitted.signed else PointwiseF(axes, design.df)
+    gaussian = ListedGaussian(maps, sites, *standard(fitted.live.astype(float)))
+    return Distribution(gaussian, law), fitted
 
 
 class LinearModel(Model):
@@ -61,22 +110,27 @@ class LinearModel(Model):
     mask : array_like of bool, or image, optional
         The points to use, in the shape of one observation.
     axis : int, str or tuple
-        The axis or axes of the observations. By default, dimensions named ``chain`` and ``draw``,
-        or ``sample``, and else the first.
+        The axis or axes of the observations. By default it is the dimension that has the name of
+        the rows of `design` or `blocks`; else those named ``chain`` and ``draw``, or ``sample``;
+        and else the first.
     intercept : bool, optional
         True adds a constant as a last column, which `contrast` need not mention. By default none
         is added, and there is a warning if the design's columns cannot make one.
     nan_policy : {"raise", "omit"}
         With "omit", each point at which some observation is NaN is left out.
     resampling : {"rotation", "sign-flip", "permutation"}, optional
-        Where null maps come from. By default rotations; but permutations if there are `blocks`,
-        and else flips if `equal_var` is false. The last two relabel the residuals of the model
-        without the tested part. With them a tie counts as exceeding, few relabellings are all
-        gone through, and unless `rtol` or `n` is given a question takes a second or two.
+        Where null maps come from. The default is rotations, or sign flips if `equal_var` is false.
+        With `blocks` it is sign flips if there are six blocks or more, and else permutations.
+        Flips and permutations resample the residuals of the model without the tested part. With
+        them a tie counts as exceeding. If there are few resamples, all are enumerated and the
+        p-values are exact. Unless `rtol` or `n` is given, a question takes a second or two.
     blocks : array_like, shape (n,), optional
-        A label for each row. Rows are permuted only within a block, and flipped only together.
+        A label for each row, such as its subject or site. Sign flips change whole blocks, so the
+        rows of a block may depend on each other in any way. Permutations stay within blocks, so
+        the rows of a block must be exchangeable, and only effects within blocks can be tested.
     equal_var : bool
-        If false, each group that the contrast compares has its own variance: Welch's t or F.
+        If false, each group of the factors that the contrast compares has its own variance, which
+        gives Welch's t or F. Crossed factors with an interaction have one for each cell.
     components : int or str, optional
         The axis of a vector-valued response. The statistic is then Hotelling's T², for a
         contrast vector.
@@ -95,13 +149,15 @@ class LinearModel(Model):
     ------
     ValueError
         If the data, design and contrast do not fit each other, the contrast cannot be estimated, no
-        degree of freedom is left, or there is nothing to relabel.
+        degree of freedom is left, or resampling cannot move the part under test.
 
     Warns
     -----
     ModelWarning
-        If the design has no constant, if rows are correlated with their neighbours, or if their
-        variances differ in a way that would make the test reject too often.
+        If the design has no constant, or fits the labels of `blocks` as a slope. Also if the data
+        contradict the null maps enough to make the test reject too often: when rows are correlated
+        with their neighbours, have unequal variances, or are not exchangeable within blocks. The
+        message names the remedy.
 
     See Also
     --------
@@ -144,73 +200,42 @@ class LinearModel(Model):
     ) -> None:
         omit = omits_nan(nan_policy)
         intercept = None if intercept is None else as_flag(intercept, "intercept")
-        parts, axis = components_of(data, components, axis)
-        observed = [as_observations(part, axis, "data", mask) for part in parts]
-        n, rows, (sites, shaped) = (
-            len(observed[0].values),
-            observed[0].rows,
-            sites_of(observed[0], mask),
-        )
-        options = checked_options(resampling, blocks, equal_var, rows, n)
-        require_memory(
-            _BYTES_PER_ENTRY * n * len(sites.points) * len(parts),
-            "data",
-            "Use a mask, or fewer points.",
-        )
+        hotelling = components is not None
+
+        design = _with_rows_first(design, data)
+        axis = _observation_axis(data, axis, design, blocks)
+        pieces, axis = components_of(data, components, axis)
+        parts = [as_observations(piece, axis, "data", mask) for piece in pieces]
+        n = len(parts[0].values)
+        sites, shaped = sites_of(parts[0], mask)
+        options = checked_options(resampling, blocks, equal_var, parts[0].rows, n)
+        entries = n * len(sites.points) * len(parts)
+        require_memory(_BYTES_PER_ENTRY * entries, "data", "Use a mask, or fewer points.")
+
         with single_blas:
-            checked = checked_design(as_regressors(design, rows, n), contrast, intercept)
-            axes, df = checked.tested.shape[1], n - checked.fitted.shape[1]
-            if components is not None:
-                _require_hotelling(checked, options, len(parts), df)
-            fits = [least_squares(part, sites, checked, omit) for part in observed]
-            vectors = (
-                fits[0].vectors[None]
-                if components is None
-                else np.array([fit.vectors for fit in fits])
+            regressors = as_regressors(design, parts[0].rows, n)
+            if options.discrete:
+                regressors = with_exact_ties(regressors)
+            checked = checked_design(regressors, contrast, intercept)
+            options = with_implied_blocks(options, checked)
+            if hotelling:
+                _require_hotelling(checked, options, len(parts))
+            signed = not (checked.is_f or hotelling)
+            fitted = least_squares(
+                parts, sites, checked, omit=omit, discrete=options.discrete, signed=signed
             )
-            live = np.all([fit.live for fit in fits], axis=0)
-            if components is not None:
-                live &= orthonormal(vectors, axes)
-                vectors *= live[:, None]
-            if not live.any():
-                raise ValueError(
-                    "data has no residual variance at any point"
-                    + " without NaN" * omit
-                    + ", or its components depend on each other" * (len(parts) > 1)
-                )
-            check_assumptions(
-                observed[0], sites, checked, fits[0].units, live, options.blocks is None,
-                options.equal_var and options.resampling != "sign-flip",
-            )  # fmt: skip
-            sites, is_f = replace(sites, omitted=~live), checked.is_f or components is not None
-            statistics, effects, errors = (
-                fits[0].statistics,
-                *(np.vstack(x) for x in zip(*((fit.effects, fit.errors) for fit in fits))),
-            )
-            self.df = (
-                (len(parts), df - len(parts) + 1)
-                if components is not None
-                else (axes, df)
-                if is_f
-                else df
-            )
-            if components is None and options.resampling == "rotation":
-                inner = null_law(vectors[0], sites, axes if is_f else None)
-            else:
-                maps = null_maps(vectors, checked, options, signed=not is_f)
-                law = PointwiseF(axes, df) if is_f else PointwiseT(df)
-                inner = Distribution(
-                    ListedGaussian(maps, sites, *standard(live.astype(float))), law
-                )
-                if components is not None or not options.equal_var:
-                    statistics = np.where(live, maps.observed(), np.nan)
-                if isinstance(maps.statistic, Welch):
-                    errors = errors * maps.statistic.error_ratios(maps.data, checked.estimator)
-        effects, errors = (effects, errors) if is_f else (effects[0], errors[0])
-        self.statistics, self.effect, self.standard_error = map(
-            shaped, (statistics, effects, errors)
-        )
-        self._inner = inner._replace(fit=Fit(self.statistics, effects, errors, shaped, statistics))
+            sites = replace(sites, omitted=~fitted.live)
+            null, fitted = _null_distribution(fitted, sites, checked, options, hotelling)
+            check_assumptions(fitted, checked, options)
+
+        effects = fitted.effects[0] if signed else fitted.effects
+        errors = fitted.errors[0] if signed else fitted.errors
+        self.statistics = shaped(fitted.statistics)
+        self.effect = shaped(effects)
+        self.standard_error = shaped(errors)
+        self.df = _degrees_of_freedom(checked, len(parts) if hotelling else None)
+        fit = Fit(self.statistics, effects, errors, shaped, fitted.statistics)
+        self._inner = null._replace(fit=fit)
 
     @classmethod
     def from_formula(
@@ -229,7 +254,9 @@ class LinearModel(Model):
         covariates : DataFrame or dict
             One row for each observation, matched with `data` as a design's are.
         test : str, dict, list or array_like
-            A term, which gives t if it has one column and F if it has more; or a contrast.
+            A term, which gives t if it has one degree of freedom and else F; or a contrast. A
+            factor's term compares its categories, however they are coded, and for two it is the
+            second less the first. ``C()`` may be left out of a name if only one term then fits it.
         **keywords
             Those of `LinearModel`.
 
@@ -268,8 +295,7 @@ class LinearModel(Model):
         >>> fit.to_image(fit.statistics).shape
         (4, 5, 6)
         """
-        assert isinstance(self._inner.gaussian, FiniteGaussian)
-        return self._inner.gaussian.sites.image(values)
+        return cast(FiniteGaussian, self._inner.gaussian).sites.image(values)
 
     def __repr__(self) -> str:
         gaussian, kind = self._inner.gaussian, "F" if isinstance(self.df, tuple) else "t"

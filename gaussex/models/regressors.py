@@ -1,6 +1,8 @@
 """A design as people hold one (a matrix, a table or a list of groups) as named columns."""
 
 import numbers
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ class Regressors(NamedTuple):
     groups: Array | None = None  # if the design is only groups: the differences among them
     expanded: tuple[object, ...] = ()  # the table's columns that became one for each category
     rows: Foreign = None  # the labels of its rows, until they are aligned
+    # For each name that could mean several terms of a formula, those terms.
+    ambiguous: Mapping[str, list[str]] = MappingProxyType({})
 
     def with_constant(self, constant: Array) -> "Regressors":
         """With one more column, last, on which no name has any weight."""
@@ -26,7 +30,7 @@ class Regressors(NamedTuple):
         names = {name: np.pad(rows, [(0, 0), (0, 1)]) for name, rows in self.names.items()}
         groups = None if self.groups is None else np.pad(self.groups, [(0, 0), (0, 1)])
         last = np.eye(matrix.shape[1])[-1:]
-        return Regressors(matrix, {"intercept": last} | names, groups, self.expanded)
+        return self._replace(matrix=matrix, names={"intercept": last} | names, groups=groups)
 
 
 def categories_of(column: Foreign, name: str, booleans: bool) -> tuple[list[object], Array] | None:
@@ -52,8 +56,8 @@ def categories_of(column: Foreign, name: str, booleans: bool) -> tuple[list[obje
     return levels, np.array([place[entry] for entry in entries])
 
 
-def _differences(groups: Array) -> Array:
-    """Each later group less the first. One group alone is compared with zero."""
+def differences(groups: Array) -> Array:
+    """Return each later group less the first. One group alone is compared with zero."""
     return groups[1:] - groups[0] if len(groups) > 1 else groups
 
 
@@ -73,14 +77,14 @@ def _of_columns(columns: list[tuple[object, Foreign]]) -> Regressors:
     short: list[tuple[object, Array]] = []
     for (label, _), levels, rows in zip(columns, categories, units):
         if label is not None:
-            own.append((label, rows if levels is None else _differences(rows)))
+            own.append((label, rows if levels is None else differences(rows)))
         for level, row in zip(levels or [], rows[:, None]):
             short.append((level, row))
             own += [(f"{label}[{level}]", row)] * (label is not None)
     # A name that could mean two things means neither, and a column's comes before a category's.
     names = _unambiguous(short) | _unambiguous(own)
     if len(columns) == 1 and categories[0] is not None:
-        return Regressors(matrix, names, groups=_differences(units[0]))
+        return Regressors(matrix, names, groups=differences(units[0]))
     expanded = tuple(label for (label, _), levels in zip(columns, categories) if levels)
     return Regressors(matrix, names, expanded=expanded)
 

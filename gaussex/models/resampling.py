@@ -4,52 +4,66 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gaussex.inputs.arrays import as_flag, is_missing
-from gaussex.inputs.labels import labels_of, row_positions
+from gaussex.inputs.arrays import as_flag
+from gaussex.inputs.errors import ModelWarning, warn
 from gaussex.inputs.types import Array, Foreign
-from gaussex.models.design import Design
-from gaussex.models.fitting import in_rows
+from gaussex.models.assumptions import Residuals
+from gaussex.models.blocks import Blocks, as_blocks, block_sums, tested_within, within
+from gaussex.models.design import NEGLIGIBLE, Design
+from gaussex.models.factors import compared_groups, finest_nuisance_factor
+from gaussex.models.fitting import Fitted, in_rows, orthonormalise
+from gaussex.models.weights import row_variances
 from gaussex.problems.fit_maps import FitMaps, rotations_of
 from gaussex.problems.pointwise import Pointwise, Pooled, Welch
-from gaussex.problems.relabellings import Flips, Permutations, Relabelling
-from gaussex.sources.dense import reciprocal
+from gaussex.problems.relabellings import AdjustedFlips, Flips, Permutations
 
 Resampling = Literal["rotation", "sign-flip", "permutation"]
-_ROUNDING = 1e-9  # of an entry of a unit vector
-_DEPENDENT = 1e-12  # the share of its sum of squares that a component must have beside the others
+
+# With fewer blocks, no two-sided p-value from flipping them is below 1/16.
+_FEWEST_FLIPPED_BLOCKS = 6
+# The residuals about the mean of so few rows depend on each other too much to be flipped singly.
+# For six pairs, that makes a 5% test reject 30%.
+_SMALL_LEVEL = 3
+# The fraction of a tested direction that permutations must move for a test to have much power.
+_LEAST_MOVED = 0.1
+# A tested column with a larger kurtosis than a normal sample's rests on a few rows.
+_NORMAL_KURTOSIS = 3.0
+# A 95% band from flipped residuals covered 91% or less of means when the effect rested on fewer
+# independent rows than the first, or on fewer blocks than the second, each with several df.
+_FEWEST_BAND_ROWS = 5
+_FEWEST_BAND_BLOCKS = 20
+_SEVERAL_DF = 1.5
 
 
 class Options(NamedTuple):
+    """How a fit's null maps are made."""
+
     resampling: Resampling
-    blocks: Array | None  # numbered from 0
+    blocks: Blocks | None
     equal_var: bool
 
+    @property
+    def discrete(self) -> bool:
+        """Return whether there are finitely many null maps, so that they can tie."""
+        return self.resampling != "rotation"
 
-def _numbered(blocks: Foreign, rows: Foreign, n: int) -> Array:
-    if np.ndim(blocks) != 1:
-        raise ValueError(f"blocks must have one label for each row; got shape {np.shape(blocks)}")
-    labels = np.array(list(blocks), object)[
-        row_positions(labels_of(blocks), len(blocks), rows, n, "blocks")
-    ]
-    if any(map(is_missing, labels)):
-        raise ValueError("blocks has a missing label: give that row a block of its own")
-    numbers: dict[object, int] = {}
-    return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+
+def _default_resampling(blocks: Blocks | None, equal_var: bool) -> Resampling:
+    if blocks is None:
+        return "rotation" if equal_var else "sign-flip"
+    return "sign-flip" if blocks.numbers.max() + 1 >= _FEWEST_FLIPPED_BLOCKS else "permutation"
 
 
 def checked_options(
     resampling: Resampling | None, blocks: Foreign, equal_var: bool, rows: Foreign, n: int
 ) -> Options:
+    """Return the options of a fit to n rows with these labels, with the default filled in."""
     equal_var = as_flag(equal_var, "equal_var")
+    checked_blocks = None if blocks is None else as_blocks(blocks, rows, n)
     if resampling is None:
-        resampling = (
-            "permutation" if blocks is not None else "rotation" if equal_var else "sign-flip"
-        )
-    if not isinstance(resampling, str) or resampling not in (
-        "rotation",
-        "sign-flip",
-        "permutation",
-    ):
+        resampling = _default_resampling(checked_blocks, equal_var)
+    known = ("rotation", "sign-flip", "permutation")
+    if not isinstance(resampling, str) or resampling not in known:
         raise ValueError(
             f"resampling must be 'rotation', 'sign-flip' or 'permutation'; got {resampling!r}"
         )
@@ -58,84 +72,151 @@ def checked_options(
         raise ValueError(
             f"{name} needs resampling='sign-flip' or 'permutation', since a rotation mixes rows"
         )
-    return Options(resampling, None if blocks is None else _numbered(blocks, rows, n), equal_var)
+    return Options(resampling, checked_blocks, equal_var)
 
 
-def _span(columns: Array) -> Array:
-    """An orthonormal basis, without the directions that are only rounding."""
-    left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, sizes > 1e-7]
+def with_implied_blocks(options: Options, design: Design) -> Options:
+    """Return options that flip together the rows of any pairs or small sets with their own mean."""
+    if options.resampling != "sign-flip" or options.blocks is not None:
+        return options
+    levels = finest_nuisance_factor(design, fewest=2)
+    if levels is None or np.median(np.bincount(levels)) > _SMALL_LEVEL:
+        return options
+    return options._replace(blocks=Blocks(levels))
 
 
-def _within(columns: Array, blocks: Array) -> Array:
-    """Less the mean of each block."""
-    sums = np.zeros((blocks.max() + 1, columns.shape[1]))
-    np.add.at(sums, blocks, columns)
-    return columns - (sums / np.bincount(blocks)[:, None])[blocks]
-
-
-def _relabelling(design: Design, options: Options) -> tuple[Relabelling, Array]:
-    """With the part of the nuisance that it moves."""
-    n, tested, blocks = len(design.fitted), design.tested, options.blocks
-    nuisance = _span(design.fitted - tested @ (tested.T @ design.fitted))
-    if options.resampling == "sign-flip":
-        if blocks is not None and blocks.max() == 0:
-            raise ValueError(
-                "blocks has one label, so there is nothing to flip: a block's rows share their sign"
-            )
-        return Flips(np.arange(n) if blocks is None else blocks), nuisance
-    where = "within each of blocks" if blocks is not None else "in every row"
-    blocks = np.zeros(n, int) if blocks is None else blocks
-    if np.abs(_within(tested, blocks)).max() < _ROUNDING:
+def _welch(design: Design) -> Welch:
+    """Return Welch's statistic, with a variance for each group of the factors under test."""
+    groups = compared_groups(design)
+    if groups is None:
         raise ValueError(
-            f"design has nothing to permute: the part under test is the same {where}. Use "
-            "resampling='sign-flip'."
+            "equal_var=False needs groups, but contrast compares none. For a slope, leave it out: "
+            "resampling='sign-flip' weighs the rows by their variances."
         )
-    if nuisance.size:
-        _, sizes, right = np.linalg.svd(_within(nuisance, blocks), full_matrices=False)
-        nuisance = nuisance @ right[sizes > 1e-7].T
-    kinds = np.unique(design.matrix, axis=0, return_inverse=True)[1].ravel()
-    return Permutations(blocks, kinds), nuisance
-
-
-def _variance_groups(design: Design) -> Array:
-    """(n, G): the rows that are alike in those two-valued columns that the contrast uses."""
-    columns = [x for x in design.matrix[:, design.weighed].T if len(np.unique(x)) <= 2]
-    if not columns:
-        raise ValueError(
-            "equal_var=False needs groups, but contrast uses no column of design that marks one. "
-            "For a slope, resampling='sign-flip' allows for unequal variances by itself."
-        )
-    kinds = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
-    groups = np.eye(kinds.max() + 1)[kinds]
-    if ((1 - (design.fitted**2).sum(axis=1)) @ groups).min() < 1e-6:
+    df = block_sums(1 - (design.fitted**2).sum(axis=1), groups)
+    used = block_sums((design.tested**2).sum(axis=1), groups) > NEGLIGIBLE**2
+    if df[used].min() < NEGLIGIBLE:
         raise ValueError("equal_var=False needs two rows or more in each group, for its variance")
-    return groups
+    return Welch(design.fitted, design.tested, groups, used, signed=not design.is_f)
 
 
-def orthonormal(vectors: Array, axes: int) -> Array:
-    """Make each point's components (k, M, m) so. Returns where their residuals have full rank."""
-    residuals, live = vectors[:, :, axes:].copy(), np.ones(vectors.shape[1], bool)
-    for part in (residuals, vectors):
-        for k, own in enumerate(part):
-            before = np.einsum("jm,jm->j", own, own)
-            for earlier in [*part[:k]] * 2:  # twice, against rounding
-                own -= earlier * np.einsum("jm,jm->j", own, earlier)[:, None]
-            after = np.einsum("jm,jm->j", own, own)
-            live &= after > _DEPENDENT * before
-            own *= (live * reciprocal(np.sqrt(after)))[:, None]
-    return live
-
-
-def null_maps(vectors: Array, design: Design, options: Options, signed: bool) -> FitMaps:
-    """For orthonormal vectors (components, M, m), as a fit has them."""
-    axes = design.tested.shape[1]
-    if options.resampling == "rotation":
-        return rotations_of(vectors, axes, signed)
-    relabelling, nuisance = _relabelling(design, options)
-    statistic: Pointwise = Pooled(
-        design.tested, nuisance, vectors.shape[2] - axes, len(vectors), signed
-    )
+def _statistic(
+    fitted: Fitted, design: Design, options: Options, refitted: Array, adjusted: bool = False
+) -> Pointwise:
+    """Return the statistic, given the part of the nuisance that each null map must fit again."""
     if not options.equal_var:
-        statistic = Welch(design.fitted, design.tested, _variance_groups(design), signed)
-    return FitMaps(np.array([in_rows(part, design) for part in vectors]), statistic, relabelling)
+        return _welch(design)
+    return Pooled(design.tested, refitted, design.df, len(fitted.vectors), fitted.signed, adjusted)
+
+
+def _check_permutations_move_the_test(design: Design, blocks: Array, where: str) -> None:
+    """Refuse a hypothesis that permutations leave as it is, and warn if they hardly move it."""
+    moved = np.linalg.svd(tested_within(design, blocks), compute_uv=False)
+    if moved.max() < NEGLIGIBLE:
+        raise ValueError(
+            f"design has nothing to permute: but for the other columns, the part under test is the "
+            f"same {where}. Use resampling='sign-flip'."
+        )
+    if moved.min() ** 2 < _LEAST_MOVED:
+        warn(
+            f"Some of the part under test is nearly or wholly the same {where}, so permutations "
+            "cannot show an effect in it. Use resampling='sign-flip'.",
+            ModelWarning,
+        )
+
+
+def _moving_nuisance(design: Design, blocks: Array) -> Array:
+    """Return an orthonormal basis of the nuisance without the part that is constant in blocks."""
+    if not design.nuisance.size:
+        return design.nuisance
+    _, sizes, directions = np.linalg.svd(within(design.nuisance, blocks), full_matrices=False)
+    return design.nuisance @ directions[sizes > NEGLIGIBLE].T
+
+
+def _permuted(fitted: Fitted, design: Design, options: Options) -> FitMaps:
+    """Return the maps of Freedman and Lane's permutations, within any blocks."""
+    if options.blocks is None:
+        blocks = np.zeros(len(design.fitted), int)
+        _check_permutations_move_the_test(design, blocks, "in every row")
+    else:
+        blocks = options.blocks.numbers
+        _check_permutations_move_the_test(design, blocks, "within each of blocks")
+    nuisance = _moving_nuisance(design, blocks)
+    data = in_rows(fitted.vectors, design)
+    if options.blocks is not None and nuisance.size:
+        # Fitted across the blocks, the nuisance would carry their means into the residuals.
+        data -= data @ np.linalg.pinv(within(nuisance, blocks)).T @ nuisance.T
+        orthonormalise(data)
+    kinds = np.unique(design.matrix, axis=0, return_inverse=True)[1].ravel()
+    statistic = _statistic(fitted, design, options, nuisance)
+    return FitMaps(data, statistic, Permutations(blocks, kinds), fitted.has_ties)
+
+
+def _flips_meet_nuisance(design: Design, blocks: Array) -> bool:
+    """Return whether flipping some block makes the tested columns overlap the nuisance."""
+    overlaps = (block_sums(design.nuisance * column[:, None], blocks) for column in design.tested.T)
+    return any(np.abs(overlap).max(initial=0) > NEGLIGIBLE for overlap in overlaps)
+
+
+def _needs_weights(fitted: Fitted, design: Design, options: Options) -> bool:
+    """Return whether flips of the ordinary residuals could reject too often."""
+    if options.blocks is not None or not options.equal_var:
+        return True
+    leverages = (design.tested**2).sum(axis=1)
+    kurtosis = np.mean(leverages**2) / np.mean(leverages) ** 2
+    if kurtosis > _NORMAL_KURTOSIS + NEGLIGIBLE:
+        return True
+    residuals = Residuals(fitted.watched, design.fitted)
+    return residuals.unequal_variances(design.tested, int(fitted.live.sum())) > 0
+
+
+def _band_caveat(design: Design, blocks: Array, variances: Array) -> str | None:
+    """Return a warning for any band, if the effect rests on too few rows or blocks."""
+    contributions = block_sums((design.tested**2).sum(axis=1) * variances, blocks)
+    units = contributions.sum() ** 2 / (contributions**2).sum() + NEGLIGIBLE
+    if units < _FEWEST_BAND_BLOCKS and design.df > _SEVERAL_DF * len(contributions):
+        remedy = "Reduce each block to one row, such as its own contrast, and fit those."
+    elif units < _FEWEST_BAND_ROWS:
+        remedy = "Use adjusted_pvalues, which stays valid."
+    else:
+        return None
+    return (
+        f"model's effect rests on about {units:.0f} independent rows or blocks, so a band from "
+        f"sign flips may cover too seldom. {remedy}"
+    )
+
+
+def _flipped(fitted: Fitted, design: Design, options: Options) -> FitMaps:
+    """Return the maps of sign flips, of single rows or of whole blocks."""
+    blocks = np.arange(len(design.fitted)) if options.blocks is None else options.blocks.numbers
+    if blocks.max() == 0:
+        raise ValueError(
+            "blocks has one label, so there is nothing to flip: a block's rows share their sign"
+        )
+    data = in_rows(fitted.vectors, design)
+    # A nuisance that no flip brings into the effects need not be fitted again.
+    meets = _flips_meet_nuisance(design, blocks)
+    nuisance = design.nuisance if meets else design.nuisance[:, :0]
+    adjusted = meets and _needs_weights(fitted, design, options)
+    flips = Flips(blocks)
+    variances = np.ones(len(blocks))
+    if adjusted:
+        groups = compared_groups(design)
+        groupings = [blocks] if groups is None else [blocks, groups]
+        variances = row_variances(fitted.watched, nuisance, groupings)
+        flips = AdjustedFlips(blocks, design.tested, nuisance, variances)
+        data -= data @ flips.coefficients.T @ nuisance.T
+        orthonormalise(data)
+    statistic = _statistic(fitted, design, options, nuisance, adjusted)
+    maps = FitMaps(data, statistic, flips, fitted.has_ties)
+    maps.band_caveat = _band_caveat(design, blocks, variances)
+    return maps
+
+
+def null_maps(fitted: Fitted, design: Design, options: Options) -> FitMaps:
+    """Return the maker of a fit's null maps."""
+    if options.resampling == "rotation":
+        return rotations_of(fitted.vectors, design.tested.shape[1], fitted.signed)
+    if options.resampling == "permutation":
+        return _permuted(fitted, design, options)
+    return _flipped(fitted, design, options)

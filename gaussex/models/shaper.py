@@ -43,7 +43,7 @@ def sites_of(data: Observations, mask: Foreign) -> tuple[Sites, Shaper]:
     axes, spacing, used = axes_of(data.template), np.ones(len(shape)), data.mask
     if used is None:
         used = np.ones(shape, bool) if mask is None else as_mask(mask)
-        if mask is not None and sorted(used.shape) == sorted(shape):
+        if axes_of(mask) is not None and sorted(used.shape) == sorted(shape):
             used = used.ravel()[cells_of(mask, axes, spacing, "mask")]
     if used.shape != shape:
         last = used.shape == data.values.shape[:-1]

@@ -3,14 +3,14 @@
 import copy
 import functools
 import math
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
-from gaussex.core.flood import FROM_SHARE
+from gaussex.core.flood import FROM_COSINE, FROM_SHARE
 from gaussex.core.lanes import WIDTH
 from gaussex.inputs.arrays import round_up
 from gaussex.inputs.types import Array, DType
@@ -25,6 +25,9 @@ from gaussex.sources.recycling import origins
 
 _AT_ONCE = 2**16  # products, which stay in the cache until their maps are made
 _FEWEST_HALVED = 2.0**16  # relabellings: with fewer, each half decides too much
+_MOST_TIED = 2.0**20  # relabellings: with more, the observed one is hardly ever drawn
+_ROUNDING_OF_SQUARES = 1e-14  # of a sum of squares near 1, with room for a cube, as in TFCE
+_MOST_ROUNDING = 1e-4  # that is allowed for: one extreme point must not blur the others' p-values
 _ROTATED = 16  # tiles of maps from one draw of all a field's copies
 
 
@@ -33,23 +36,25 @@ class FitMaps(NullMaps, Source):
 
     quasi = False
     listed = False  # whether draw k is relabelling k, and NaN once they have run out
+    band_caveat: str | None = None  # why a band from these maps may cover too seldom, if it may
 
-    def __init__(self, data: Array, statistic: Pointwise, relabelling: Relabelling) -> None:
-        """data is (components, M, n)."""
+    def __init__(
+        self, data: Array, statistic: Pointwise, relabelling: Relabelling, has_ties: bool = False
+    ) -> None:
+        """Take data of shape (components, M, n), and whether they make ties common."""
         Source.__init__(self)
-        self.data, self.statistic, self.relabelling, self.source = (
-            data,
-            statistic,
-            relabelling,
-            self,
-        )
-        self.name, self.total, (_, self.size, self.rank) = (
-            relabelling.name,
-            relabelling.total,
-            data.shape,
-        )
-        self.kind, self.factor = statistic.kind, statistic.factor
-        self.can_sum = statistic.linear and _FEWEST_HALVED < self.total < math.inf
+        self.data = data
+        self.statistic = statistic
+        self.relabelling = relabelling
+        self.source = self
+        self.name = relabelling.name
+        self.total = relabelling.total
+        self.size, self.rank = data.shape[1:]
+        self.kind = statistic.kind
+        self.factor = statistic.factor
+        self.has_ties = has_ties or self.total <= _MOST_TIED
+        many = _FEWEST_HALVED < self.total < math.inf
+        self.can_sum = statistic.linear and relabelling.additive and many
         products = len(data) * statistic.design.shape[1]
         self.footprint = 2 * self.size + 2 * statistic.design.size
         self.cost = (
@@ -65,18 +70,29 @@ class FitMaps(NullMaps, Source):
         return other
 
     def of_residuals(self) -> "FitMaps":
-        tested = self.statistic.tested
-        data = self.data - self.data @ tested @ tested.T
-        return FitMaps(
-            data * reciprocal(np.linalg.norm(data, axis=2, keepdims=True)),
-            self.statistic,
-            self.relabelling,
-        )
+        """Return the null maps of the residuals of the whole design."""
+        fitted = self.statistic.fitted
+        data = self.data - self.data @ fitted @ fitted.T
+        data *= reciprocal(np.linalg.norm(data, axis=2, keepdims=True))
+        return FitMaps(data, self.statistic, self.relabelling, self.has_ties)
 
     def observed(self) -> Array:
-        """The statistic of the design as it is. That of t is known better from the fit."""
+        """Return the statistic of the design as it is. That of t is known better from the fit."""
         x = self._maps(self.statistic.design.T[:, :, None].repeat(WIDTH, 2), np.float64)[0, :, 0]
-        return self.factor * x / np.maximum(1 - x, 1e-16) if self.kind == FROM_SHARE else x.copy()
+        if self.kind == FROM_SHARE:
+            return self.factor * x / np.maximum(1 - x, 1e-16)
+        if self.kind == FROM_COSINE:
+            return self.factor * x / np.sqrt(np.maximum(1 - x * x, 1e-16))
+        return x.copy()
+
+    @property
+    def rounding(self) -> float:
+        """Return the error of the largest statistic, whose residuals are a small difference."""
+        if self.total == math.inf:
+            return 0.0
+        peak = float(np.abs(self.observed()).max())
+        square = peak**2 if self.statistic.signed else peak
+        return min(_ROUNDING_OF_SQUARES * square, _MOST_ROUNDING)
 
     def _maps(self, frames: Array, dtype: DType) -> Array:
         """As tiles, for frames (columns of the design, rows, maps)."""
@@ -105,8 +121,7 @@ class FitMaps(NullMaps, Source):
         return self._tiles(block, Stream.DRAW, dtype, False)
 
     def halves(self, block: Block, dtype: DType) -> Array:
-        assert isinstance(self.relabelling, Discrete)
-        frames = self.relabelling.halves(self.statistic.design[:, 0], block, GROUP)
+        frames = cast(Discrete, self.relabelling).halves(self.statistic.design[:, 0], block, GROUP)
         return self._maps(math.sqrt(2) * frames[None], dtype)
 
     def partners(self, tiles: int) -> Array:

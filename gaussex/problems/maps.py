@@ -27,11 +27,17 @@ class NullMaps(ABC):
     kind, factor = AS_IT_IS, 1.0  # how the statistic follows from a map, as in `core.flood`
     least_length = WIDTH  # of a unit
     total = math.inf  # of the different maps
+    has_ties = False  # whether maps often give just the same statistic, which float32 would hide
     can_sum = False  # whether `halves` and `partners` are of use
 
     @property
     def worth_summing(self) -> bool:
         return self.can_sum and self.cost > _WORTH_SUMMING
+
+    @property
+    def rounding(self) -> float:
+        """Return the relative error of an extreme statistic that other null maps may tie with."""
+        return 0.0
 
     @abstractmethod
     def tiles(self, block: Block, dtype: DType) -> Array:

@@ -10,6 +10,7 @@ from gaussex.core.lanes import WIDTH
 from gaussex.inputs.types import Array
 
 _FEWEST_BLOCKS = 4  # from which the halves of the rows are made of whole blocks
+_LOST = 1e-12  # a variance this small is rounding: a flip has turned an effect into a nuisance
 FIRST_HALF = WIDTH // 2  # the lanes of a tile that relabel the first half of the rows
 
 
@@ -17,6 +18,7 @@ class Relabelling(ABC):
     name: str
     total: float = math.inf  # of those that differ
     symmetric = True  # whether the negative of a relabelling is one too
+    additive = True  # whether a relabelled column is the sum of what is done to two halves of it
 
     @abstractmethod
     def drawn(self, design: Array, block: Block) -> Array:
@@ -72,6 +74,54 @@ class Flips(Discrete):
 
     def _within_halves(self, column: Array, block: Block, group: int) -> Array:
         return self.drawn(column[:, None], block)[0]
+
+
+def weighted_fit(nuisance: Array, variances: Array) -> Array:
+    """Return (Z'V⁻¹Z)⁻¹ Z'V⁻¹, which maps data to their weighted least-squares coefficients."""
+    weighted = nuisance.T / variances
+    return np.linalg.solve(weighted @ nuisance, weighted)
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    """Return a power of symmetric matrices, in which an eigenvalue of zero stays zero."""
+    values, vectors = np.linalg.eigh(matrices)
+    kept = values > _LOST
+    powers = np.where(kept, np.where(kept, values, 1) ** exponent, 0)
+    return (vectors * powers[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+class AdjustedFlips(Flips):
+    """Flips of weighted residuals, each scaled to give the effects their observed covariance.
+
+    Let X hold the tested columns, V the rows' variances, and R the map from data to the residuals
+    of a weighted fit of the nuisance. The flip S gives the effects A'y, where A = R'SX. Fitting the
+    nuisance has taken some variance from those, and none from the observed effects X'y. So A is
+    replaced by A (A'VA)^(-1/2) (X'VX)^(1/2), which leaves the observed effects as they are.
+    """
+
+    additive = False
+
+    def __init__(self, blocks: Array, tested: Array, nuisance: Array, variances: Array) -> None:
+        """Take orthonormal columns. Any design that is flipped must start with the tested ones."""
+        super().__init__(blocks)
+        self.nuisance = nuisance
+        self.variances = variances
+        self.coefficients = weighted_fit(nuisance, variances)
+        self.root = _power((tested.T * variances) @ tested, 0.5)
+
+    def _adjusted(self, frames: Array) -> Array:
+        flipped = frames[: len(self.root)]
+        columns = flipped - self.coefficients.T @ (self.nuisance.T @ flipped)
+        covariances = np.einsum("and,bnd->dab", columns * self.variances[:, None], columns)
+        scales = _power(covariances, -0.5) @ self.root
+        flipped[:] = np.einsum("and,dab->bnd", columns, scales)
+        return frames
+
+    def drawn(self, design: Array, block: Block) -> Array:
+        return self._adjusted(super().drawn(design, block))
+
+    def listed(self, design: Array, numbers: Array) -> Array:
+        return self._adjusted(super().listed(design, numbers))
 
 
 class Permutations(Discrete):

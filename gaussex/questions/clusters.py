@@ -1,6 +1,6 @@
 """Tests of clusters, and of statistics that are enhanced by their clusters."""
 
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,10 @@ from gaussex.solvers.answer import Answer
 
 Measure = Literal["mass", "size"]
 
+# A fit's statistic that equals the forming level is not beyond it, however it was rounded. So the
+# level is raised by this much, and by this fraction of itself.
+_FORMING_TIE = 1e-11
+
 
 def _event(model: ModelLike, level: float, alternative: Alternative) -> tuple[Event, Sites]:
     event = prepare(model, level, alternative, "auto", by_maps=True)[0]
@@ -55,17 +59,19 @@ def _clustering(
 ) -> tuple[Event, Sites, ClusterMeasure]:
     if not isinstance(measure, str) or measure not in ("mass", "size"):
         raise ValueError(f"measure must be 'mass' or 'size'; got {measure!r}")
-    event, sites = _event(model, threshold := as_number(threshold, "threshold"), alternative)
+    threshold = as_number(threshold, "threshold")
+    event, sites = _event(model, threshold, alternative)
     if event.signs[0] * threshold < 0:
         side = "above" if alternative == "less" else "below"
         raise ValueError(f"threshold must not be {side} 0 for alternative={alternative!r}")
+    if isinstance(model, LinearModel):
+        event = event.at(threshold + event.signs[0] * _FORMING_TIE * (1 + abs(threshold)))
     return event, sites, ClusterMeasure(graph_of(sites, adjacency), measure == "mass")
 
 
-def _labelled(
-    statistics: Array, event: Event, threshold: float, reading: ClusterMeasure
-) -> tuple[Array, Array]:
-    """Each point's cluster, numbered from the largest, and their measures."""
+def _labelled(statistics: Array, event: Event, reading: ClusterMeasure) -> tuple[Array, Array]:
+    """Return each point's cluster, numbered from the largest, and their measures."""
+    threshold = cast(float, event.level)
     size, tile = len(statistics), np.zeros((1, len(statistics), WIDTH))
     tile[0, :, 0] = statistics
     limits = np.array(
@@ -126,6 +132,8 @@ def cluster_test(
     rtol : float
         Unless this or `n` is given, the test takes a few seconds at most on a brain, and reports
         the error that it reached. A p-value under 0.01 is known only as closely as 0.01 would be.
+        For `statistics` that are not a fit's own, there is an `AccuracyWarning` if too few null
+        maps reach a cluster to give more than an upper bound.
 
     Returns
     -------
@@ -164,11 +172,12 @@ def cluster_test(
             raise TypeError("statistics is needed: only a LinearModel has its own")
         else:
             values = np.nan_to_num(fit.at_points)
-        labels, measures = _labelled(values, event, threshold, reading)
+        labels, measures = _labelled(values, event, reading)
         run.least_p, nothing = LEAST_P, np.zeros(0)
         answer = Answer(nothing, nothing, bounds=(nothing, nothing))
         if len(measures):
-            answer = counted_pvalues(event, measures.astype(float), run, reading)
+            observed = fit is not None and (statistics is None or statistics is fit.statistics)
+            answer = counted_pvalues(event, measures.astype(float), run, reading, observed=observed)
         pvalues = as_probability(answer, run, AUTO)
     shaped = (
         fit.shaped(labels.copy(), 0)
@@ -304,7 +313,8 @@ def tfce_pvalues(
             np.nan_to_num(own.at_points),
         )
         values = enhance(statistics[None], rule, np.empty(1))
-        pvalues = as_probability(counted_pvalues(event, values, run, reading), run, AUTO)
+        answer = counted_pvalues(event, values, run, reading, observed=True)
+        pvalues = as_probability(answer, run, AUTO)
     missing = np.isnan(own.at_points)
 
     def arrange(x: Array, outside: float) -> Values:

@@ -13,6 +13,7 @@ from gaussex.results.estimate import Estimate, Probability
 from gaussex.results.interval import Interval
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer
+from gaussex.solvers.levels import Unresolved
 
 
 def _advice(answer: Answer, run: Run, strategy: Strategy) -> str:
@@ -31,7 +32,12 @@ def _advice(answer: Answer, run: Run, strategy: Strategy) -> str:
 def _judged(answer: Answer, run: Run, strategy: Strategy) -> tuple[bool, Diagnostics]:
     """Whether the tolerance was met, with a warning if not, and the diagnostics."""
     converged, diagnostics = answer.meets(run), answer.diagnostics
-    if not converged:
+    if isinstance(answer, Unresolved):
+        warn(
+            f"Few or none of the {answer.n:,} null maps reached the level, so only an upper bound "
+            "on the probability is known: see confidence_interval(). Pass a larger n."
+        )
+    elif not converged:
         width = answer.width(run.confidence)
         missed = f"The relative error may be {width * (1 + width):.3g}, above rtol={run.rtol:g}."
         warn(f"{missed} {_advice(answer, run, strategy)}")

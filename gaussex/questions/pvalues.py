@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussex.inference.counted import LEAST_P
+from gaussex.inference.counted import LEAST_P, counted_pvalues
 from gaussex.inference.curve import find_curve
 from gaussex.inference.steps import find_steps
 from gaussex.inputs.arrays import as_flag, as_real
@@ -159,6 +159,7 @@ def adjusted_pvalues(
         if fit is None:
             raise TypeError("statistics is needed: only a LinearModel has its own")
         statistics = fit.statistics
+    observed = fit is not None and statistics is fit.statistics
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(
             model, 0, "greater" if alternative is None else alternative, method, by_maps=True
@@ -197,7 +198,10 @@ def adjusted_pvalues(
             event = replace(event, gaussian=gaussian.standardised())
         levels = values if one_sided else np.abs(values)
         levels[missing] = levels[missing.argmin()]
-        if step_down:  # the statistics are then in the order of the points
+        if event.fit_maps is not None:
+            signed = event.signs[0] * np.where(missing, np.nan, levels)
+            answer = counted_pvalues(event, signed, run, step_down=step_down, observed=observed)
+        elif step_down:  # the statistics are then in the order of the points
             answer = find_steps(event, np.where(missing, np.nan, levels), strategy, run)
         else:
             answer = find_curve(event, levels, strategy, run)

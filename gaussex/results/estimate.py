@@ -28,7 +28,8 @@ class Estimate:
     n : int
         The number of replications.
     converged : bool
-        Whether `rtol` was met. With a fixed `n` there is no tolerance to miss, and it is true.
+        Whether `rtol` was met. With a fixed `n` there is no tolerance to miss, and it is true,
+        unless null maps were counted and too few reached the level to give more than a bound.
     diagnostics : Diagnostics
         The method, the spread of the weights, bounds, repairs and lattices.
 

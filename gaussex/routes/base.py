@@ -35,6 +35,7 @@ class Question:
     levels: Array | None = None  # to be answered together: increasing, and signed as the event is
     reading: Reading | None = None  # with levels: they are of this, in place of the maximum
     statistics: Array | None = None  # with levels: a point counts at those from its own up
+    observed: bool = False  # with levels: they are a fit's own, so its map is one of the null maps
 
     @property
     def by_maps(self) -> bool:

@@ -122,6 +122,9 @@ def answer_by_maps(
     run: Run,
     reading: Reading | None = None,
     statistics: Array | None = None,
+    observed: bool = False,
 ) -> Answer:
-    question = Question(event, answers, levels=levels, reading=reading, statistics=statistics)
+    question = Question(
+        event, answers, levels=levels, reading=reading, statistics=statistics, observed=observed
+    )
     return _answers([question], run)[0]

@@ -17,7 +17,7 @@ from gaussex.problems.spherical import PointwiseF, PointwiseT
 from gaussex.routes.base import Question, Route
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import EXACT_DOF, Answer
-from gaussex.solvers.levels import LevelsEstimation, joined
+from gaussex.solvers.levels import LevelsEstimation, checked_for_hits, joined
 from gaussex.solvers.solve import Job, solve
 
 # With no tolerance asked for: the fewest and most null maps, and the hits for a threshold.
@@ -58,7 +58,8 @@ class Maps(Route):
             question.reading,
         )
         self.maps, problem = _maps_for(self.problem), self.problem
-        self.dtype: DType = np.float32 if run.precision > _FINEST_IN_FLOAT32 else np.float64
+        coarse = run.precision > _FINEST_IN_FLOAT32 and not self.maps.has_ties
+        self.dtype: DType = np.float32 if coarse else np.float64
         live, self.gains = problem.sd > 0, np.full(problem.size, problem.signs[0])
         if question.levels is not None:
             self.levels = question.levels
@@ -88,12 +89,14 @@ class Maps(Route):
         )
 
     def _bounds(self, places: Array) -> tuple[Array, Array]:
-        """Rotations keep each point's law, which for T² is that of F."""
-        maps, least, most = (
-            self.maps,
-            np.full(len(places), -math.log(self.maps.total)),
-            np.zeros(len(places)),
-        )
+        """Return bounds on the log probabilities at some levels.
+
+        A fit's own map is one of its null maps. Rotations keep each point's distribution, which
+        for T² is that of F.
+        """
+        maps = self.maps
+        least = np.full(len(places), -math.log(maps.total) if self.question.observed else -np.inf)
+        most = np.zeros(len(places))
         if isinstance(maps, FitMaps) and maps.total == math.inf and self.reading is None:
             axes, rest = len(maps.data), maps.rank - len(maps.data)
             least = PointwiseF(axes, rest).log_tail(
@@ -129,6 +132,8 @@ class Maps(Route):
         if total > min(run.n or affordable, run.max_n or math.inf):
             return None
         counts = np.round(run.listed(estimator, total).sums[0, 0])
+        if self.question.observed:  # It counts even if it is too extreme to be computed twice.
+            counts = np.maximum(counts, 1)
         with np.errstate(divide="ignore"):
             values = np.log(counts / total)
         diagnostics = replace(estimator.diagnostics(), method=f"all {estimator.name}")
@@ -180,10 +185,10 @@ class Maps(Route):
             else:
                 estimator = self._counter(places, maps, self.dtype, summed)
             own = self._usual_run(estimator, run, 1 / len(parts))
-            answers += solve(
-                [LevelsEstimation(estimator, own, bounds=self._bounds(places), with_observed=True)],
-                own,
+            estimation = LevelsEstimation(
+                estimator, own, bounds=self._bounds(places), with_observed=self.question.observed
             )
+            answers += solve([estimation], own)
         answer = joined(answers, np.concatenate(parts), lowest)
         return replace(
             answer,
@@ -201,4 +206,6 @@ class Maps(Route):
         answer.diagnostics = replace(
             answer.diagnostics, source=source, log_marginal_bound=-math.inf, log_union_bound=0.0
         )
-        return answer.at(0) if self.question.levels is None else answer
+        if self.question.levels is None:
+            return checked_for_hits(answer.at(0), answer.error)
+        return answer

@@ -6,24 +6,50 @@ import numpy as np
 
 from gaussex.estimators.unseen import unseen_error
 from gaussex.inputs.types import Array, Values
+from gaussex.runner.run import Run
 from gaussex.runner.tally import Tally
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.estimation import Estimation
+
+_NO_HITS = 0.5  # of a hit, which stands for none: the probability is small, but need not be zero
+_ROUNDING = 1e-6  # of a hit: what sums of weights that cancel may leave
+_UNRESOLVED = 0.5  # a relative standard error at which the 95% interval reaches zero
+
+
+class Unresolved(Answer):
+    """An answer that rests on too few null maps to be known even roughly, whatever was asked."""
+
+    def meets(self, run: Run) -> bool:
+        return False
+
+
+def checked_for_hits(answer: Answer, relative_errors: Values) -> Answer:
+    """Return the answer as it is, or as `Unresolved` if some probability has a huge error."""
+    if np.max(relative_errors) <= _UNRESOLVED:
+        return answer
+    return Unresolved(**vars(answer))
 
 
 @dataclass
 class LevelsEstimation(Estimation):
     bounds: tuple[Values, Values] = (-np.inf, 0.0)  # of each log probability
-    # Whether the observed map counts as one more, which keeps a p-value valid and above zero.
+    # Whether the observed map counts as one more, which keeps its own p-values valid.
     with_observed: bool = False
 
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
-        estimator, n, sums, (least, most) = self.estimator, tally.n, tally.sums[:, 0], self.bounds
+        estimator = self.estimator
+        n = tally.n
+        sums = tally.sums[:, 0]
+        least, most = self.bounds
+        one_map = 1 / estimator.maps_in_draw
+        totals = sums.sum(axis=0)
+        if self.with_observed:
+            means = (totals + one_map) / (n + one_map)
+        else:
+            unbounded = (totals < _ROUNDING * one_map) & (least == -np.inf)
+            means = np.where(unbounded, _NO_HITS * one_map, totals) / n
         with np.errstate(divide="ignore"):
-            extra = self.with_observed / estimator.maps_in_draw
-            values = np.clip(
-                np.log((sums.sum(axis=0) + extra) / (n + extra)) + estimator.log_scale, least, most
-            )
+            values = np.clip(np.log(means) + estimator.log_scale, least, most)
         influence = sums / np.exp(values - estimator.log_scale) / n
         influence -= influence.sum(axis=0) * (tally.counts / n)[:, None]
         missed = unseen_error(estimator.unseen(values), n)

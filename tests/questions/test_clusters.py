@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from crosschecks import plain_fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, sparse, stats
@@ -246,11 +247,9 @@ def test_welch_equals_scipys_and_statsmodels():
     ) and fit.effect / fit.standard_error == pytest.approx(truth.statistic)
     welch = [oneway.anova_oneway([a[:, j], b[:, j], c[:, j]]).statistic for j in range(9)]
     assert gx.LinearModel(data, groups, equal_var=False).statistics == pytest.approx(welch)
-    rest = data[:11] - data[:11].mean(axis=0)
-    flipped = np.array(list(itertools.product((1, -1), repeat=11)))[:, :, None] * rest
-    largest = stats.ttest_ind(
-        flipped[:, 4:], flipped[:, :4], axis=1, equal_var=False
-    ).statistic.max(axis=1)
+    second = (groups[:11] == "b").astype(int)
+    study = plain_fits.Study(data[:11, :, None], np.column_stack([second, np.ones(11)]), 1)
+    largest = plain_fits.weighted_flip_maps(study, np.arange(11), second, welch=True).max(axis=1)
     p = gx.adjusted_pvalues(
         gx.LinearModel(data[:11], groups[:11], equal_var=False), alternative="greater"
     )

@@ -1,0 +1,141 @@
+"""Each design keeps its level, is refused, or warns; and how it is coded does not matter."""
+
+import error_rates
+import numpy as np
+import pandas as pd
+import pytest
+from null_designs import named_designs, repeated
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.stats import oneway
+
+import gaussex as gx
+
+pytestmark = pytest.mark.filterwarnings("error::gaussex.ModelWarning")
+DESIGNS = named_designs()
+REPEATED = list(DESIGNS)[:6]
+SETS = 120
+UNLIKELY = 1e-3
+RNG = np.random.default_rng(0)
+
+
+def assert_at_most(count, rate, sets=SETS):
+    assert stats.binom.sf(count - 1, sets, rate) > UNLIKELY
+
+
+def fit_of(design, effect=0.0, **keywords):
+    data = design.data(np.random.default_rng(0)) + effect
+    keywords = design.keywords | keywords
+    return gx.LinearModel.from_formula(design.formula, data, design.table, design.test, **keywords)
+
+
+@pytest.mark.parametrize("name", REPEATED)
+def test_repeated_measures_are_served_by_default(name):
+    warned, rejected, _ = error_rates.outcomes(DESIGNS[name], None, SETS, seed=0)
+    assert warned == 0
+    assert_at_most(rejected, 0.05)
+
+
+@pytest.mark.parametrize("name", REPEATED)
+def test_repeated_measures_have_power(name):
+    design = DESIGNS[name]
+    first = (design.table[design.test] == "L00").to_numpy()
+    fit = fit_of(design, 6 * np.outer(first, np.arange(design.points) == 0))
+    assert gx.adjusted_pvalues(fit, alternative="two-sided", n=999, rng=0).value[0] < 0.05
+
+
+@pytest.mark.parametrize("name", list(DESIGNS)[6:])
+def test_flips_allow_for_unequal_variances(name):
+    warned, rejected, _ = error_rates.outcomes(DESIGNS[name], "sign-flip", 2 * SETS, seed=0)
+    assert_at_most(warned, 0.01, 2 * SETS)
+    assert_at_most(rejected, 0.05, 2 * SETS)
+
+
+def test_pairs_with_their_own_means_are_flipped_together():
+    design = repeated(RNG, [8], 2, "time + subject", "time", blocks=False)
+    data = design.data(np.random.default_rng(0))
+    differences = gx.LinearModel(data[1::2] - data[::2], resampling="sign-flip")
+    pairs = fit_of(design, resampling="sign-flip")
+    found, truth = (gx.adjusted_pvalues(fit, alternative="greater") for fit in (pairs, differences))
+    assert_allclose(found.value, truth.value)
+
+
+@pytest.mark.parametrize("name", REPEATED[:3])
+def test_permutations_refuse_an_effect_between_blocks(name):
+    with pytest.raises(ValueError, match="nothing to permute.*sign-flip"):
+        fit_of(DESIGNS[name], resampling="permutation")
+
+
+@pytest.mark.parametrize("name", list(DESIGNS)[3:])
+def test_permutations_warn_if_rows_are_not_exchangeable(name):
+    with pytest.warns(gx.ModelWarning, match="resampling='sign-flip'"):
+        fit_of(DESIGNS[name]._replace(points=100), resampling="permutation")
+
+
+def test_subjects_in_the_design_but_not_in_blocks_are_checked_too():
+    design = DESIGNS["five non-spherical visits"]._replace(keywords={}, points=100)
+    with pytest.warns(gx.ModelWarning, match="not exchangeable.*blocks="):
+        fit_of(design)
+
+
+def test_sound_data_seldom_warn():
+    warned = [error_rates.sound_warns(None, seed) for seed in range(300)]
+    assert_at_most(np.nansum(warned), 0.01, 300)
+
+
+def test_a_mean_beside_a_covariate_cannot_be_permuted():
+    design = np.column_stack([np.ones(20), RNG.normal(0.1, 1, 20)])
+    data = 3 + RNG.standard_normal((20, 4))
+    with pytest.raises(ValueError, match="nothing to permute.*sign-flip"):
+        gx.LinearModel(data, design, [1, 0], resampling="permutation")
+    fit = gx.LinearModel(data, design, [1, 0], resampling="sign-flip")
+    assert gx.adjusted_pvalues(fit, alternative="greater", n=999, rng=0).value.max() < 0.01
+    with pytest.warns(gx.ModelWarning, match="permutations cannot show"):
+        gx.LinearModel(data, design, np.eye(2), resampling="permutation")
+
+
+def test_a_few_blocks_are_permuted():
+    sites = np.arange(9) // 3
+    design = np.column_stack([np.arange(9) % 3 == 0, np.ones(9), RNG.normal(sites, 1)])
+    fit = gx.LinearModel(RNG.standard_normal((9, 1)), design, [1, 0, 0], blocks=sites)
+    assert gx.adjusted_pvalues(fit, alternative="greater").diagnostics.method == "all permutations"
+
+
+GROUPS = np.repeat(list("abcd"), [5, 9, 7, 6])
+DATA = RNG.standard_normal((27, 6)) * np.repeat([3, 1, 0.3, 2], [5, 9, 7, 6])[:, None]
+CELLS = (GROUPS[:, None] == list("abcd")).astype(float)
+CODED = {
+    "treatment": ("group", "group[T.b]"),
+    "cell means": ("0 + group", "group[b] - group[a]"),
+    "sum": ("C(group, contr.sum)", [0, -1, 1, 0]),
+    "Helmert": ("C(group, contr.helmert)", [0, 2, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("coding", CODED)
+def test_welchs_t_does_not_depend_on_the_coding(coding):
+    formula, test = CODED[coding]
+    fit = gx.LinearModel.from_formula(formula, DATA, {"group": GROUPS}, test, equal_var=False)
+    truth = stats.ttest_ind(DATA[GROUPS == "b"], DATA[GROUPS == "a"], equal_var=False)
+    assert_allclose(fit.statistics, truth.statistic)
+    assert_allclose(fit.effect / fit.standard_error, truth.statistic)
+
+
+def test_welchs_f_of_some_groups_ignores_the_others():
+    design = np.column_stack([np.ones(27), CELLS[:, 1:]])
+    fit = gx.LinearModel(DATA, design, np.eye(4)[1:3], equal_var=False)
+    three = [DATA[name == GROUPS, 0] for name in "abc"]
+    assert fit.statistics[0] == pytest.approx(oneway.anova_oneway(three).statistic)
+
+
+def test_a_factor_that_is_not_compared_makes_no_variance_groups():
+    table = pd.DataFrame({"group": GROUPS == "a", "site": np.arange(27) % 9})
+    fit = gx.LinearModel.from_formula("group + C(site)", DATA, table, "group", equal_var=False)
+    assert np.isfinite(fit.statistics).all()
+
+
+@pytest.mark.parametrize("name", ["Welch, 3 v 20, sds 3 and 1", "several trials in a condition"])
+def test_a_band_from_too_few_flipped_units_warns(name):
+    fit = fit_of(DESIGNS[name])
+    with pytest.warns(gx.ModelWarning, match="may cover too seldom"):
+        gx.simultaneous_band(fit, n=999, rng=0)
