@@ -78,15 +78,22 @@ class Residuals:
         return float(np.vdot(gram, gram)) - 1 / self.m
 
     def _chance(
-        self, excess: float, mean: float, square: float, ends: tuple[float, float]
+        self,
+        excess: float,
+        mean: float,
+        square: float,
+        ends: tuple[float, float],
+        inflation: float = 1.0,
     ) -> float:
         """Of a T so far from its mean, by the beta law that has its ends and its two moments.
 
-        square is tr A². With one point, and an A of two eigenvalues, that law is exact.
+        square is tr A². With one point, and an A of two eigenvalues, that law is exact. The
+        variance is multiplied by `inflation`.
         """
         m, (low, high) = self.m, ends
         variance = 2 * (square - m * mean**2) * self._spread / ((m - 1) * (m + 2))
-        if variance < 1e-12 * (high - low) ** 2:
+        variance *= inflation
+        if not 1e-12 * (high - low) ** 2 <= variance < (mean - low) * (high - mean):
             return 1.0
         total = (mean - low) * (high - mean) / variance - 1
         a = total * (mean - low) / (high - low)
@@ -111,11 +118,23 @@ class Residuals:
         square = (len(u) - 1) / 2 - 2 * np.vdot(moved, moved) + np.vdot(inner, inner)
         return excess * (self._chance(excess, mean, square, (-1, 1)) < _FALSE_CORRELATION)
 
+    def _variance_of_squares(self) -> float:
+        """Return how many times more the squares vary within a row than Gaussian ones would.
+
+        Skewed or heavy-tailed data would otherwise often seem to have unequal variances.
+        """
+        squares = self.with_equal_rows().values ** 2
+        kurtosis = (squares**2).mean(axis=1).sum() / (squares.mean(axis=1) ** 2).sum()
+        # A square's variance rises by half the excess kurtosis, and a point is in two differences.
+        return 1 + max(float(kurtosis) - 3, 0.0)
+
     def _variances_follow(self, pattern: Array, squares: Array, room: Array) -> float:
         """The chance of so strong a link between the rows' squares and a pattern: A's diagonal."""
         mean, inner = float(pattern @ room) / self.m, (self.basis.T * pattern) @ self.basis
         square = float(pattern**2 @ (2 * room - 1) + np.vdot(inner, inner))
-        return self._chance(pattern @ squares - mean, mean, square, (pattern.min(), pattern.max()))
+        excess = pattern @ squares - mean
+        ends = pattern.min(), pattern.max()
+        return self._chance(excess, mean, square, ends, self._variance_of_squares())
 
     def unequal_variances(self, tested: Array, points: int) -> float:
         """About the rate of a 5% test on so many points, if unequal variances raise it; else 0."""

@@ -1,5 +1,7 @@
 """Each design keeps its level, is refused, or warns; and how it is coded does not matter."""
 
+import warnings
+
 import error_rates
 import numpy as np
 import pandas as pd
@@ -81,6 +83,16 @@ def test_subjects_in_the_design_but_not_in_blocks_are_checked_too():
 def test_sound_data_seldom_warn():
     warned = [error_rates.sound_warns(None, seed) for seed in range(300)]
     assert_at_most(np.nansum(warned), 0.01, 300)
+
+
+def test_skewed_groups_seldom_warn_of_their_variances():
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(500):
+            data = rng.lognormal(size=(24, 30))
+            gx.LinearModel(data, np.arange(24) < 8, resampling="permutation")
+    assert_at_most(len(caught), 0.02, 500)
 
 
 def test_a_mean_beside_a_covariate_cannot_be_permuted():
