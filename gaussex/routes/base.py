@@ -69,6 +69,7 @@ class Route(Plan):
 
     name: str
     cost: float  # a guess at the work, in the units of `core.costs`
+    holds_back = False  # whether it spends less on its source while another route is behind it
 
     @staticmethod
     @abstractmethod

@@ -34,6 +34,7 @@ class _Choice:
         self.open: list[Route] = []
         self.reasons: dict[str, str] = {}
         self.best: Answer | None = None
+        self.held_back: list[Route] = []  # routes that get a second try if all the others fail
         for kind in ROUTES:
             try:
                 self.open += [kind(question, run)] if kind.applies(question) else []
@@ -44,15 +45,25 @@ class _Choice:
     def refused(self, error: ValueError) -> None:
         self.reasons[self.open.pop(0).name] = str(error)
         self.error = error if isinstance(error, TooLarge) else ValueError(str(error))
+        self._reopen()
+
+    def _reopen(self) -> None:
+        if not self.open:
+            self.open = self.held_back
+            self.held_back = []
 
     def answered(self, answer: Answer, run: Run) -> None:
         route = self.open.pop(0)
         if self.best is None or answer.width(run.confidence) < self.best.width(run.confidence):
             self.best, self.taken = answer, route.name
-        self.reasons[route.name] = "its own bias kept it from the tolerance"
+        self.reasons[route.name] = "it did not reach the tolerance"
         if answer.meets(run) or not route.at_fault(answer, run):
             self.reasons |= {other.name: "it would take longer" for other in self.open}
             self.open = []
+        elif route.holds_back and self.open:
+            self.held_back.append(route)
+        if not answer.meets(run):
+            self._reopen()
 
     def result(self) -> Answer:
         if self.best is None:

@@ -59,6 +59,7 @@ def points_that_matter(event: Event, run: Run) -> float:
 
 class Points(Route):
     name = "points"
+    holds_back = True
 
     @staticmethod
     def applies(question: Question) -> bool:

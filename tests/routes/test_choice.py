@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import gaussex as gx
+from gaussex.core import costs
+from gaussex.routes.base import Declined
+from gaussex.routes.patches import Patches
 
 EQUAL = 0.5 + 0.5 * np.eye(30)
 
@@ -28,6 +31,22 @@ def test_the_diagnostics_name_the_route_and_why_not_another(ask, route, other, r
     assert diagnostics.route == route and route in repr(diagnostics)
     assert list(diagnostics.other_routes) == [other] * bool(other)
     assert not other or reason in diagnostics.other_routes[other]
+
+
+def test_whole_draws_get_an_exact_source_once_patches_have_failed_too(monkeypatch):
+    def plan_last(route, question, run):
+        route.cost = np.inf
+
+    def fail(plans, run, may_refine):
+        raise Declined("they failed")
+
+    monkeypatch.setattr(costs, "MOST_SOURCE", (0.0, costs.MOST_SOURCE[1]))
+    monkeypatch.setattr(Patches, "__init__", plan_last)
+    monkeypatch.setattr(Patches, "jobs", fail)
+    points = np.random.default_rng(0).random((3000, 3))
+    answer = gx.exceedance(field(0.15, gx.Points(points)), 4, rng=0)
+    assert answer.converged and answer.diagnostics.source == "dense"
+    assert answer.diagnostics.other_routes == {"patches": "they failed"}
 
 
 def draws_made(ask):
