@@ -149,17 +149,21 @@ def large_masked_grids(trial):
     yield from _large_field(trial, composite, forms.as_grid, {"by default": contextlib.nullcontext})
 
 
-def _tail_function(composite, lowest, highest):
-    """Return the exact tail as a function of the level, by a polynomial in a smooth coordinate."""
-    levels = lowest + (highest - lowest) * (1 + np.polynomial.chebyshev.chebpts2(14)) / 2
-    rates = np.array([composite.rates(level)[0].sum() for level in levels])
-    smooth = interpolate.BarycentricInterpolator(levels, np.log(rates) - special.log_ndtr(-levels))
+def _mean_tail(composite, levels, weights, lowest, highest):
+    """Return a weighted mean of the exact tails at many levels, as a reference.
 
-    def tail(level):
-        level = np.clip(level, lowest, highest)
-        return -np.expm1(-np.exp(smooth(level) + special.log_ndtr(-level)))
+    The tail is a polynomial in a smooth coordinate. One through half the nodes shows its error.
+    """
+    nodes = lowest + (highest - lowest) * (1 + np.polynomial.chebyshev.chebpts2(33)) / 2
+    rates = np.array([composite.rates(node)[0].sum() for node in nodes])
+    heights = np.log(rates) - special.log_ndtr(-nodes)
+    levels = np.clip(levels, lowest, highest)
 
-    return tail
+    def through(step):
+        smooth = interpolate.BarycentricInterpolator(nodes[::step], heights[::step])
+        return weights @ -np.expm1(-np.exp(smooth(levels) + special.log_ndtr(-levels)))
+
+    return Reference(through(1), abs(through(1) - through(2)))
 
 
 def shared_factor(trial):
@@ -171,9 +175,8 @@ def shared_factor(trial):
     shared = log_uniform(rng, 1e-3, 0.5)
     z = np.linspace(-8, 8, 401)
     given_factor = (level - np.sqrt(shared) * z) / np.sqrt(1 - shared)
-    tail = _tail_function(composite, max(given_factor.min(), -3), min(given_factor.max(), 8))
-    truth = Reference(special.softmax(-(z**2) / 2) @ tail(given_factor), 0.0)
-    truth = truth._replace(standard_error=1e-4 * truth.value)  # for the polynomial
+    ends = max(given_factor.min(), -3), min(given_factor.max(), 8)
+    truth = _mean_tail(composite, given_factor, special.softmax(-(z**2) / 2), *ends)
     cov = shared + (1 - shared) * composite.correlation()
     found = gx.exceedance(cov, level, **trial.options())
     yield against_reference("exceedance, shared factor", found, truth)
@@ -188,10 +191,10 @@ def shared_scale(trial):
     log_scales = np.linspace(-12, 2, 2001)
     scales = np.exp(log_scales)
     weights = special.softmax(stats.chi2.logpdf(df * scales**2, df) + 2 * log_scales)
-    truth = weights @ _tail_function(composite, 0, 8)(level * scales)
+    truth = _mean_tail(composite, level * scales, weights, 0, 8)
     model = gx.MultivariateT(composite.correlation(), df)
     found = gx.exceedance(model, level, **trial.options())
-    yield against_reference("exceedance, multivariate t", found, Reference(truth, 1e-4 * truth))
+    yield against_reference("exceedance, multivariate t", found, truth)
 
 
 CHECKS = [

@@ -23,7 +23,9 @@ from gaussex.sources.pairs import SIZE_POWER
 _MOST_SAMPLED = 1600  # more columns than this cost about what the run will
 _IDEAL_IN_CLUSTER = 64  # sampled points in a typical cluster, which size it to about 12%
 _ENOUGH_IN_CLUSTER = 8  # fewer give no fair idea of its size
-_MOST_ISOLATED = 256  # points with almost none, whose clusters are sized from their own columns
+_MOST_ISOLATED = 256  # points with too few, whose clusters are sized from their own columns
+_DOUBTFUL = 8.0  # times: a cluster that may be so much smaller than was assumed has too few
+_LUCK = 1.5  # The root of a count passes that of its mean by this once in a thousand times.
 _PICKS_SAVED = 100  # by ruling out isolated points, for each point of a cluster, at rtol = 1%
 _PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
 
@@ -119,19 +121,27 @@ class _ClusterSizes:
         return [points[start : start + step] for start in range(0, len(points), step)]
 
     def from_sample(self, picks: Array, tails: Array, count: int) -> tuple[Array, float]:
-        """The sizes, from the columns of so many points; and the largest that is only assumed."""
+        """Return the sizes from the columns of so many points, and the most they may be overrated.
+
+        That is a factor. A small cluster may have more than its share of the sample by luck.
+        """
         size, seen = self.problem.size, np.zeros(len(picks))
         sampled = (np.arange(count) * GOLDEN % 1 * size).astype(int)
         for part in self._in_parts(sampled):
             table, rows = self.problem.source.columns(part, np.float32)
             self._add(np.ascontiguousarray(table[rows].T), picks % size, picks, part, seen)
-        sizes = np.maximum(seen, _ENOUGH_IN_CLUSTER) * (size / count)
-        matters = tails[picks] > 1e-6 * tails.max()
-        isolated = np.flatnonzero((seen < _ENOUGH_IN_CLUSTER / 4) & matters)
-        isolated = isolated[np.argsort(-tails[isolated], kind="stable")]
-        for part in self._in_parts(isolated[:_MOST_ISOLATED]):
+        spacing = size / count
+        sizes = np.maximum(seen, _ENOUGH_IN_CLUSTER) * spacing
+        unless_lucky = spacing * np.maximum(np.sqrt(seen) - _LUCK, 0) ** 2
+        overrated = sizes / np.maximum(unless_lucky, np.maximum(seen, 1))
+        overrated[tails[picks] <= 1e-6 * tails.max()] = 1  # These points cannot matter.
+        doubtful = np.flatnonzero(overrated > _DOUBTFUL)
+        at_stake = overrated[doubtful] * tails[doubtful]
+        worst = doubtful[np.argsort(-at_stake, kind="stable")[:_MOST_ISOLATED]]
+        for part in self._in_parts(worst):
             sizes[part] = self.of(part)
-        return sizes, float(sizes[isolated[_MOST_ISOLATED:]].max(initial=1))
+        overrated[worst] = 1
+        return sizes, float(overrated.max())
 
 
 def _from_adjacent(problem: Problem, source: Directions) -> Array:

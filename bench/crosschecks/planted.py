@@ -1,0 +1,93 @@
+"""Negative controls: a small bias is planted in each estimator, and a check must detect it."""
+
+import contextlib
+import importlib
+import inspect
+import pkgutil
+from unittest import mock
+
+import numpy as np
+
+from crosschecks import running
+from gaussex import estimators
+from gaussex.estimators.base import Estimator
+
+PLANTED_FACTOR = 1.01
+SHARP_RTOL = 0.002  # at which a 99.99% interval is well within 1% of its value
+_MOST_SEEDS = 60
+
+# The check that is likeliest to reach each estimator. One that is missing here fails `detect`.
+_REACHED_BY = {
+    "Crude": "small_matrices",
+    "QuasiCrude": "small_matrices",
+    "Count": "small_matrices",
+    "HeavyCount": "small_matrices",
+    "Line": "small_matrices",
+    "Sequential": "small_matrices",
+    "Maxima": "small_matrices",
+    "Peaks": "small_matrices",
+    "Caps": "small_statistics",
+    "GridPatches": "large_masked_grids",
+    "CapPatches": "large_masked_grids",
+    "PointPatches": "scattered_points",
+    "PointCapPatches": "scattered_statistics",
+    "Largest": "any_cluster_is_an_exceedance",
+    "LargestOfSums": "any_cluster_is_an_exceedance",
+    "TiltedClusters": "any_cluster_is_an_exceedance",
+    "MeanTail": "windows_on_a_line",
+    "RandomPoints": "algorithm_6_1",
+}
+
+
+def estimator_classes():
+    """Return every estimator that can be made, by name."""
+    found = {}
+    for module in pkgutil.iter_modules(estimators.__path__, "gaussex.estimators."):
+        for name, kind in inspect.getmembers(importlib.import_module(module.name), inspect.isclass):
+            if issubclass(kind, Estimator) and not inspect.isabstract(kind):
+                found[name] = kind
+    return found
+
+
+@contextlib.contextmanager
+def _planted_in(kind, factor):
+    """Multiply one estimator's weights by a factor, or for a mean its weighted values."""
+    honest = kind.weights
+
+    def weights(estimator, block):
+        found = np.array(honest(estimator, block), float)
+        if type(estimator) is kind:
+            found[0 if estimator.functional is None else 1 :] *= factor
+        return found
+
+    with mock.patch.object(kind, "weights", weights):
+        yield
+
+
+def names():
+    return list(estimator_classes())
+
+
+def detect(name, first_seed=0):
+    """Return the first verdict that a planted bias turns from sound to outside, and its seed."""
+    check = _REACHED_BY[name]
+    for seed in range(first_seed, first_seed + _MOST_SEEDS):
+        if not _is_reached(name, check, seed):
+            continue
+        with _planted_in(estimator_classes()[name], PLANTED_FACTOR):
+            faulty = running.run_check(check, seed, SHARP_RTOL).verdicts
+        if not any(verdict.outside for verdict in faulty):
+            continue
+        honest = running.run_check(check, seed, SHARP_RTOL).verdicts
+        for before, after in zip(honest, faulty):
+            if after.outside and not before.outside:
+                return seed, after
+    return None
+
+
+def _is_reached(name, check, seed):
+    """Return whether a quick and loose run of a check changes when the estimator is wrong."""
+    honest = running.run_check(check, seed, rtol=0.03).verdicts
+    with _planted_in(estimator_classes()[name], PLANTED_FACTOR):
+        faulty = running.run_check(check, seed, rtol=0.03).verdicts
+    return any(abs(b.value / a.value - 1) > 0.006 for a, b in zip(honest, faulty) if a.value)
