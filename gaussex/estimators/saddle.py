@@ -19,6 +19,7 @@ _NEWTON_STEPS, _HALVINGS = 60, 30
 # Gains in the log weight that are not worth a step: for an estimate, and for a bound. A climb that
 # rounding stops has settled if it hoped for less than the third.
 _CLOSE, _SETTLED, _STALLED = 1e-3, 1e-11, 1e-6
+_NOISE_OVER_GAIN = 100  # times that gain: the variance that inexact shifts may add to log weights
 _START_PARTS = 24  # groups of variables that the first guess takes together
 # A singular matrix has rows with no variable of their own. They are penalised as if they had these
 # sds, relative to their own or to their width, which shrink until they are all but met.
@@ -103,8 +104,13 @@ class _Objective:
             z[part] = lapack.dtrtrs(self.factor[part, part].T, mean, trans=1, unitdiag=1)[0]
         return offsets
 
-    def _newton(self, point: _Point) -> tuple[Array, float]:
-        """A move of the offsets, and the gain that it promises: negative if there is no move."""
+    def _newton(self, point: _Point) -> tuple[Array, float, float]:
+        """Return a move of the offsets, the gain that it promises, and the noise in stopping here.
+
+        The gain is negative if there is no move. The gradient is the error in the shifts, and the
+        noise is the variance that this adds to the log weights. Beside a steep row it can be huge
+        although the gain is tiny.
+        """
         _, _, z, terms, short, stiffness = point
         gradient = terms.mean @ self.factor + (stiffness * short) @ self.extra - z
         variance = np.maximum(terms.variance, _PINNED)
@@ -114,21 +120,23 @@ class _Objective:
             curvature += (self.extra.T * stiffness) @ self.extra
         curvature.flat[:: len(z) + 1] = curvature.diagonal() * (1 + 1e-14) + 1
         _, step, failed = lapack.dposv(curvature, gradient, overwrite_a=1)
-        return self.factor @ step / variance, -1.0 if failed else float(step @ gradient)
+        gain = -1.0 if failed else float(step @ gradient)
+        return self.factor @ step / variance, gain, float(terms.variance @ gradient**2)
 
     def climb(self, offsets: Array) -> Saddle:
         point, settled = self.at(offsets), False
         for _ in range(_NEWTON_STEPS):
-            move, gain = self._newton(point)
+            move, gain, noise = self._newton(point)
             # The value is a sum of terms as large as the squared shifts, and has their rounding.
             rounding = 1e-14 * abs(point.value) + 1e-15 * float(point.offsets @ point.offsets)
-            if not gain > self.enough + rounding:
+            enough = self.enough if noise < _NOISE_OVER_GAIN * self.enough else 0.0
+            if not gain > enough + rounding:
                 settled = gain >= 0
                 break
             trials = (self.at(point.offsets + move / 2**k) for k in range(_HALVINGS))
             higher = next((trial for trial in trials if trial.value > point.value), None)
             if higher is None:
-                settled = gain < _STALLED
+                settled = gain < max(_STALLED, self.enough)
                 break
             point = higher
         _, offsets, z, terms, short, stiffness = point

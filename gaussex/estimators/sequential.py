@@ -12,6 +12,7 @@ from gaussex.core.chain_steps import DISTANT, FAR, NEAR, UNDRAWN, Steps, tilted_
 from gaussex.estimators.base import ProblemEstimator
 from gaussex.estimators.line import scales_for
 from gaussex.estimators.unseen import (
+    Cliffs,
     NarrowFeatures,
     Unseen,
     step_widths,
@@ -104,4 +105,6 @@ class Sequential(ProblemEstimator):
         return (1 - weights if self.complement else weights)[None]
 
     def unseen(self, log_w: float) -> list[Unseen]:
-        return [NarrowFeatures(np.exp(np.minimum(self.log_chances - log_w, 100)), self.widths)]
+        """Return the narrow steps that the steepest row of each chain makes."""
+        effects = np.exp(np.minimum(self.log_chances - log_w, 100))
+        return [NarrowFeatures(effects, self.widths), Cliffs(effects, self.widths)]

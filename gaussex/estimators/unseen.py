@@ -18,6 +18,7 @@ from gaussex.inputs.types import Array, Values
 # three). A 95% interval reaches about two standard errors.
 _RULE_OF_THREE = 3.0
 _ERRORS_IN_INTERVAL = 2.0
+_USUAL_UNITS = 32  # the independent scramblings among which a run shares its points
 
 # A second point that exceeds shares the weight with the first, and so takes half of it.
 SECOND_POINT = 0.5
@@ -53,7 +54,24 @@ class NarrowFeatures(NamedTuple):
         return float(self.effects @ missed) / _ERRORS_IN_INTERVAL
 
 
-Unseen = RareEvent | NarrowFeatures
+class Cliffs(NamedTuple):
+    """Those steps again, for the error in their places.
+
+    A step that is narrower than the spacing of a unit's points is a cliff. Every unit may have the
+    same number of points beyond it, and so show no spread. A unit with another number is then a
+    rare event, which would change the total by one weight.
+    """
+
+    effects: Array
+    widths: Array
+
+    def error(self, n: int) -> float:
+        on_cliff = self.widths * n / _USUAL_UNITS
+        heights = np.where(self.widths > 0, self.effects, 0) / (1 + on_cliff) ** 2
+        return float(np.linalg.norm(heights)) * _RULE_OF_THREE / n / _ERRORS_IN_INTERVAL
+
+
+Unseen = RareEvent | NarrowFeatures | Cliffs
 
 
 def step_widths(slopes: Array, level: float) -> Array:
