@@ -14,6 +14,9 @@ from gaussex.inputs.types import Array
 GENERATORS = 1, 16587555, 9659013, 11259955
 PEAK = 1.875  # the steepest slope of the quintic
 RESOLUTION = 2.0**-32
+# The variance of a step's known part, over its own, beyond which the integrand has a cliff. The
+# rule then gains nothing, and its runs can agree with each other and still be wrong.
+STEEPEST = 400.0
 
 
 @jit

@@ -1,9 +1,9 @@
-"""One small box as a chain, with the tilt of Botev (2017), found inside a compiled loop.
+"""One small rectangle in Genz's form, with the tilt of Botev (2017), inside a compiled loop.
 
-With L = I + N the Cholesky factor over its diagonal, the box is low < L Z < high. Z_k is drawn
-from N(μ_k, 1) within its bounds. Let m_k be the mean of Z_k - μ_k on the path of means. At the
-saddle, μ = N' m, and the bounds of step k have moved by (A m)_k, where A = L L' - I. So m is a
-fixed point, which Newton's method finds. Any other m would leave the weights unbiased.
+With L = I + N the Cholesky factor over its diagonal, the rectangle is low < L Z < high. Z_k is
+drawn from N(μ_k, 1) within its bounds. Let m_k be the mean of Z_k - μ_k on the path of means. At
+the saddle, μ = N' m, and the bounds of step k have moved by s = A m, where A = L L' - I. Any other
+m would leave the weights unbiased, but only the saddle bounds them.
 """
 
 import math
@@ -11,42 +11,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussex.core.jit import inner, jit
+from gaussex.core.jit import inner, plain_jit
 from gaussex.inputs.types import Array
 
-# The rows of `Chain.table`, each with an entry for each step. First the diagonal of the factor, and
-# the bounds over it. Then m, μ and A m. Then of the truncated normal: its log chance, its variance,
-# and the slopes of its mean in the two bounds. The rest are for Newton's method.
-UNIT, LOWER, UPPER, MEAN, TILT, SHIFT, LOG_MASS, VARIANCE, BY_LOWER, BY_UPPER = range(10)
-ROOT, MISFIT, STEP, START = range(10, 14)
+# The rows of `Chain.table`, each with an entry for each step.
+UNIT = 0  # the diagonal of the factor
+LOWER = 1  # the bounds, over that unit
+UPPER = 2
+SPAN = 3  # their distance apart, kept by itself since a thin interval would lose it to rounding
+MEAN = 4  # m
+TILT = 5  # μ
+SHIFT = 6  # s
+LOG_MASS = 7  # of the standard normal between the shifted bounds
+VARIANCE = 8  # of that truncated normal
+BY_LOWER = 9  # the slopes of its mean in the two bounds
+BY_UPPER = 10
+ROOT = 11  # the square root of D, which is 1 - the variance
+_PATH = 12  # Z on the path of means
+_TARGET = 13  # the m that a step of Newton's method aims at
+_MOVE = 14  # and its change to s
+_START = 15  # s before that step
+_WORK = 16
+_ROWS = 17
+
 LOG_ROOT_2PI = 0.9189385332046727
-_SINGULAR = 1e-12  # a share of its variance that a point must have beside the earlier ones
-_ASYMMETRY = 1e-9  # in a correlation, that passes for rounding
-_SERIES_FROM = 25.0  # Mills's ratio is a continued fraction from here on
-_NARROW = 1e-4  # an interval on which the density changes so little counts as uniform
-_LAST_STEP = 1e-9  # a relative misfit that one more step brings down to rounding
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+SINGULAR = 1e-12  # the fraction of its variance that a variable must keep, given the earlier ones
+# The asymmetry of a correlation that passes for rounding. Products in float32 leave about 1e-7,
+# and an inverse leaves that times its condition number.
+_ASYMMETRY = 1e-4
+_FRACTION_FROM = 25.0  # sds, from which a continued fraction gives Mills's ratio to rounding
+_NO_TAIL = 40.0  # sds, beyond which the normal density underflows
+_UNIFORM_BELOW = 1e-4  # the change of the log density over an interval that counts as uniform
+_SURE_GAIN = 1e-6  # a gain in the log weight below which Newton's step needs no line search
+_VALUE_ROUNDING = 1e-14  # of the log weight, for each unit of the size of its terms
+_STEPS = 25, 15, 400  # of Newton's method: whole ones, more after a nugget, and with a line search
+_HARDENING = 0.8  # the factor on the nugget's sd at each step. With 0.5 more paths were lost.
+_LEAST_SOFTNESS = 1e-8  # the square root of rounding
+# Far out, rounding can hide the gain from letting go of a bound, but not the change to its m.
+_LAST_CHANGE = 0.1  # relative
+_SUFFICIENT = 0.3  # the part of the promised gain that a step must bring (Armijo's rule)
+_MOST_HALVINGS = 50
+
+
+class Boxes(NamedTuple):
+    """Rectangle b is low[b] < X < high[b], for a centred X with the covariance covs[which[b]]."""
+
+    covs: Array
+    which: Array
+    low: Array
+    high: Array
+    width: Array  # high - low, as it was before the mean was taken off. It is 0 if that is empty.
 
 
 class Chain(NamedTuple):
-    """Work arrays for boxes of up to d points."""
+    """Work arrays for rectangles in up to d dimensions."""
 
     factor: Array  # (d, d): N, below the diagonal
     coupling: Array  # (d, d): A
-    system: Array  # (d, d): the Cholesky factor of I + √D A √D, where D is 1 - the variances
+    system: Array  # (d, d): the Cholesky factor of I + √D A √D
     table: Array
-    points: Array  # (d,): of the steps, with those that have no bound last
+    points: Array  # (d,): the variable of each step, with those that have no bound last
 
 
-@jit
+@plain_jit
 def new_chain(size: int) -> Chain:
+    """Return the work arrays for rectangles in so many dimensions."""
     squares = np.zeros((3, size, size))
-    return Chain(squares[0], squares[1], squares[2], np.zeros((START + 1, size)), np.arange(size))
+    return Chain(squares[0], squares[1], squares[2], np.zeros((_ROWS, size)), np.arange(size))
 
 
 @inner
 def factor_in_place(a: Array, size: int, least: float) -> bool:
-    """Cholesky on the lower triangle. False if a pivot is under that share of its entry."""
+    """Factor the lower triangle, and return False if a pivot is under that part of its entry."""
     for k in range(size):
         for j in range(k + 1):
             total = a[k, j]
@@ -62,149 +98,289 @@ def factor_in_place(a: Array, size: int, least: float) -> bool:
 
 
 @inner
-def read_box(chain: Chain, cov: Array, low: Array, high: Array, order: Array) -> int:
-    """Factor a centred box. Returns the number of steps, or -1 if cov is not plainly sound."""
-    points, size, count = chain.points, len(order), 0
+def is_empty(width: Array) -> bool:
+    """Return whether some side of a rectangle has no width."""
+    empty = False
+    for side in width:
+        empty |= side <= 0
+    return empty
+
+
+@inner
+def read_box(chain: Chain, boxes: Boxes, box: int, order: Array, least_pivot: float) -> int:
+    """Factor one rectangle, and return its number of steps, or -1 if its matrix is not sound."""
+    cov = boxes.covs[boxes.which[box]]
+    low = boxes.low[box]
+    high = boxes.high[box]
+    count = 0
+    last = len(order) - 1
     for point in order:
-        points[count] = point
-        count += low[point] > -np.inf or high[point] < np.inf
-    free = count
-    for point in order:
-        if low[point] == -np.inf and high[point] == np.inf:
-            points[free], free = point, free + 1
-    for k in range(size):
+        if low[point] > -np.inf or high[point] < np.inf:
+            chain.points[count] = point
+            count += 1
+        else:
+            chain.points[last] = point
+            last -= 1
+    for k in range(len(order)):
         for j in range(k + 1):
-            a, b = points[k], points[j]
-            if (cov[a, b] - cov[b, a]) ** 2 > _ASYMMETRY**2 * cov[a, a] * cov[b, b]:
+            a = chain.points[k]
+            b = chain.points[j]
+            gap = cov[a, b] - cov[b, a]
+            if gap != 0 and (gap / cov[a, a]) * (gap / cov[b, b]) > _ASYMMETRY**2:
                 return -1
-            chain.factor[k, j] = (cov[a, b] + cov[b, a]) / 2
-    if not factor_in_place(chain.factor, size, _SINGULAR):
+            chain.factor[k, j] = cov[a, b] - gap / 2
+    if not factor_in_place(chain.factor, len(order), least_pivot):
         return -1
-    take_bounds(chain, count, low, high)
     return count
 
 
 @inner
-def take_bounds(chain: Chain, count: int, low: Array, high: Array) -> None:
+def take_bounds(chain: Chain, count: int, low: Array, high: Array, width: Array) -> None:
     """Divide the rows of the factor, and their bounds, by its diagonal."""
-    factor, table = chain.factor, chain.table
+    factor = chain.factor
+    table = chain.table
     for k in range(count):
-        table[UNIT, k] = unit = factor[k, k]
-        table[LOWER, k], table[UPPER, k] = low[chain.points[k]] / unit, high[chain.points[k]] / unit
+        unit = factor[k, k]
+        table[UNIT, k] = unit
+        table[LOWER, k] = low[chain.points[k]] / unit
+        table[UPPER, k] = high[chain.points[k]] / unit
+        table[SPAN, k] = width[chain.points[k]] / unit
         for j in range(k + 1):
             factor[k, j] /= unit
         for j in range(k + 1):
             total = -1.0 if j == k else 0.0
             for i in range(j + 1):
                 total += factor[k, i] * factor[j, i]
-            chain.coupling[k, j] = chain.coupling[j, k] = total
+            chain.coupling[k, j] = total
+            chain.coupling[j, k] = total
 
 
 @inner
 def normal_tail(x: float) -> float:
+    """Return Ψ(x)."""
     return 0.0 if x > 38 else 0.5 * math.erfc(x * 0.7071067811865476)
 
 
 @inner
-def _mills(x: float) -> float:
-    """Ψ(x) / φ(x), for x > 0."""
-    if x < _SERIES_FROM:
-        return normal_tail(x) * math.exp(x * x / 2 + LOG_ROOT_2PI)
-    return 1 / (x + 1 / (x + 2 / (x + 3 / (x + 4 / (x + 5 / (x + 6 / x))))))
+def _mean_excess(x: float) -> float:
+    """Return E[Z - x | Z > x] for x > 0. Mills's ratio Ψ(x)/φ(x) is 1 over x plus this."""
+    if x < _FRACTION_FROM:
+        return math.exp(-x * x / 2 - LOG_ROOT_2PI) / normal_tail(x) - x
+    return 1 / (x + 2 / (x + 3 / (x + 4 / (x + 5 / (x + 6 / (x + 7 / x))))))
 
 
 @inner
-def _truncated(low: float, high: float) -> tuple[float, float, float, float]:
-    """A standard normal between the bounds: its log chance, its mean, and that one's slopes."""
+def truncated_normal(low: float, high: float, width: float) -> tuple[float, float, float, float]:
+    """Return a standard normal's log mass between bounds, its mean there, and that one's slopes."""
     turned = low + high < 0
-    a, b = (-high, -low) if turned else (low, high)
-    a, b = max(a, -40.0), min(b, max(a, 0.0) + 40)
-    if (b - a) * (1 + b) < _NARROW:
-        middle = (low + high) / 2
-        return math.log(max(b - a, 1e-300)) - middle * middle / 2 - LOG_ROOT_2PI, middle, 0.5, 0.5
-    fall = 0.0 if b > a + 39 and b > 39 else math.exp((a - b) * (a + b) / 2)
-    if a > 0:
-        ratio = _mills(a) - (fall * _mills(b) if fall else 0.0)
-        log_mass, at_low = math.log(ratio) - a * a / 2 - LOG_ROOT_2PI, 1 / ratio
+    start = -high if turned else low
+    if width * (1 + abs(start)) < _UNIFORM_BELOW:
+        middle = low + width / 2
+        curvature = ((width * middle) ** 2 - width**2) / 24
+        return math.log(width) - middle * middle / 2 - LOG_ROOT_2PI + curvature, middle, 0.5, 0.5
+    if start < -_NO_TAIL:
+        return 0.0, 0.0, 0.0, 0.0
+    width = min(width, 2 * _NO_TAIL)
+    end = start + width
+    log_density = -start * start / 2 - LOG_ROOT_2PI
+    # The density at the end, over that at the start.
+    fall = math.exp(-width * (start + width / 2)) if end < _NO_TAIL or start > 0 else 0.0
+    if start > 0:
+        excess = _mean_excess(start)
+        ratio = 1 / (start + excess)
+        moment = ratio * excess
+        if fall > 0:
+            end_excess = _mean_excess(end)
+            beyond = fall / (end + end_excess)
+            ratio -= beyond
+            moment -= beyond * (end_excess + width)
+        log_mass = math.log(ratio) + log_density
+        at_start = 1 / ratio
+        excess = moment / ratio
+        mean = start + excess
     else:
-        mass = 1 - normal_tail(-a) - normal_tail(b)
-        log_mass, at_low = math.log(mass), math.exp(-a * a / 2 - LOG_ROOT_2PI) / mass
-    mean = at_low * (1 - fall)
-    by_low, by_high = at_low * (mean - a), at_low * fall * (b - mean)
-    return (log_mass, -mean, by_high, by_low) if turned else (log_mass, mean, by_low, by_high)
+        tails = normal_tail(-start) + normal_tail(end)
+        log_mass = math.log1p(-tails)
+        at_start = math.exp(log_density) / (1 - tails)
+        mean = at_start * (1 - fall)
+        excess = mean - start
+    by_start = at_start * excess
+    by_end = at_start * fall * (width - excess)
+    if turned:
+        return log_mass, -mean, by_end, by_start
+    return log_mass, mean, by_start, by_end
 
 
 @inner
 def _evaluate(chain: Chain, count: int) -> float:
-    """Fill the table at its m, and return the squared misfit."""
-    table, total = chain.table, 0.0
+    """Fill the table at its shifts, and return the log weight on the path of means.
+
+    That is a concave function of the path, and the saddle is its top. A shift that is NaN is
+    first set to that of plain sequential conditioning, which has no tilt.
+    """
+    table = chain.table
+    log_weight = 0.0
     for k in range(count):
-        shift = 0.0
-        for j in range(count):
-            shift += chain.coupling[k, j] * table[MEAN, j]
-        log_mass, mean, by_low, by_high = _truncated(
-            table[LOWER, k] - shift, table[UPPER, k] - shift
+        known = 0.0
+        for j in range(k):
+            known += chain.factor[k, j] * table[_PATH, j]
+        if math.isnan(table[SHIFT, k]):
+            table[SHIFT, k] = known
+        shift = table[SHIFT, k]
+        log_mass, mean, by_low, by_high = truncated_normal(
+            table[LOWER, k] - shift, table[UPPER, k] - shift, table[SPAN, k]
         )
-        table[SHIFT, k], table[LOG_MASS, k] = shift, log_mass
-        table[BY_LOWER, k], table[BY_UPPER, k] = by_low, by_high
-        table[VARIANCE, k] = min(max(1 - by_low - by_high, 0.0), 1.0)
-        table[ROOT, k] = math.sqrt(min(max(by_low + by_high, 0.0), 1.0))
-        table[MISFIT, k] = mean - table[MEAN, k]
-        total += table[MISFIT, k] ** 2
-    return total
+        slope = min(max(by_low + by_high, 0.0), 1.0)
+        table[LOG_MASS, k] = log_mass
+        table[MEAN, k] = mean
+        table[BY_LOWER, k] = by_low
+        table[BY_UPPER, k] = by_high
+        table[VARIANCE, k] = 1 - slope
+        table[ROOT, k] = math.sqrt(slope)
+        tilt = shift - known
+        table[_PATH, k] = mean + tilt
+        log_weight += log_mass - tilt * (mean + tilt / 2)
+    return log_weight
 
 
 @inner
-def solve_coupled(chain: Chain, count: int, x: Array) -> None:
-    """Overwrite x by √D (I + √D A √D)⁻¹ √D x."""
-    system, root = chain.system, chain.table[ROOT]
+def factor_system(chain: Chain, count: int) -> bool:
+    """Factor I + √D A √D, and return whether rounding has left it positive definite."""
+    root = chain.table[ROOT]
     for k in range(count):
         for j in range(k + 1):
-            system[k, j] = root[k] * chain.coupling[k, j] * root[j] + (j == k)
-    factor_in_place(system, count, 0.0)
+            chain.system[k, j] = root[k] * chain.coupling[k, j] * root[j]
+        chain.system[k, k] += 1
+    return factor_in_place(chain.system, count, 0.0)
+
+
+@inner
+def _couple(chain: Chain, count: int, source: int, target: int) -> None:
+    """Put A times one row of the table into another, and N' times it into the row of tilts."""
+    table = chain.table
     for k in range(count):
-        total = x[k] * root[k]
+        tilt = 0.0
+        for j in range(k + 1, count):
+            tilt += chain.factor[j, k] * table[source, j]
+        table[TILT, k] = tilt
         for j in range(k):
-            total -= system[k, j] * x[j]
-        x[k] = total / system[k, k]
+            tilt += chain.factor[k, j] * (table[source, j] + table[TILT, j])
+        table[target, k] = tilt
+
+
+@inner
+def _newton_step(chain: Chain, count: int) -> float:
+    """Fill in the step of Newton's method for s = A m(s), and return the gain that it promises."""
+    table = chain.table
+    system = chain.system
+    work = table[_WORK]
+    _couple(chain, count, MEAN, _WORK)
+    for k in range(count):
+        total = (work[k] - table[SHIFT, k]) * table[ROOT, k]
+        for j in range(k):
+            total -= system[k, j] * work[j]
+        work[k] = total / system[k, k]
     for k in range(count - 1, -1, -1):
-        x[k] /= system[k, k]
+        work[k] /= system[k, k]
         for j in range(k):
-            x[j] -= system[k, j] * x[k]
-        x[k] *= root[k]
+            work[j] -= system[k, j] * work[k]
+        table[_TARGET, k] = table[MEAN, k] - work[k] * table[ROOT, k]
+    _couple(chain, count, _TARGET, _MOVE)
+    # The gain is the square of the step in the metric of the Hessian, so no terms cancel in it.
+    gain = 0.0
+    for k in range(count):
+        table[_MOVE, k] -= table[SHIFT, k]
+        table[_START, k] = table[SHIFT, k]
+        along_path = table[_TARGET, k] + table[TILT, k] - table[_PATH, k]
+        gain += along_path**2 + table[VARIANCE, k] * work[k] ** 2
+    return gain
+
+
+@inner
+def _climb(chain: Chain, count: int, tolerance: float, steps: int, searching: bool) -> bool:
+    """Take Newton's steps from the shifts in the table, and return whether they have settled."""
+    table = chain.table
+    log_weight = _evaluate(chain, count)
+    for _ in range(steps):
+        if not factor_system(chain, count):
+            return False
+        gain = _newton_step(chain, count)
+        size = abs(log_weight)
+        change = 0.0
+        for k in range(count):
+            mean = table[MEAN, k]
+            size += abs(table[LOG_MASS, k]) + abs(mean * table[SHIFT, k])
+            change = max(change, abs(table[_TARGET, k] - mean) / (1 + abs(mean)))
+        rounding = _VALUE_ROUNDING * size
+        if gain < tolerance + rounding and change < _LAST_CHANGE:
+            return True
+        before = log_weight
+        fraction = 1.0
+        for _ in range(_MOST_HALVINGS):
+            for k in range(count):
+                table[SHIFT, k] = table[_START, k] + fraction * table[_MOVE, k]
+            log_weight = _evaluate(chain, count)
+            if not searching or gain < _SURE_GAIN:
+                break
+            if log_weight > before + _SUFFICIENT * fraction * gain - rounding:
+                break
+            fraction /= 2
+    return False
+
+
+@inner
+def _follow_nugget(chain: Chain, count: int) -> None:
+    """Move the shifts close to the saddle, by way of a nugget that shrinks at each Newton step.
+
+    The nugget gives every step an sd of at least `softness` times that of its whole row, so that no
+    bound is a cliff until the path has found its place.
+    """
+    table = chain.table
+    steepest = 1.0
+    for k in range(count):
+        table[SHIFT, k] = 0
+        steepest = max(steepest, math.sqrt(1 + chain.coupling[k, k]))
+    softness = 1.0
+    while softness * min(steepest, 1 / _LEAST_SOFTNESS) > 1:
+        for k in range(count):
+            sd = max(softness * math.sqrt(1 + chain.coupling[k, k]), 1.0)
+            low = (table[LOWER, k] - table[SHIFT, k]) / sd
+            high = (table[UPPER, k] - table[SHIFT, k]) / sd
+            _, mean, by_low, by_high = truncated_normal(low, high, table[SPAN, k] / sd)
+            table[MEAN, k] = mean / sd
+            table[ROOT, k] = math.sqrt(min(max(by_low + by_high, 0.0), 1.0)) / sd
+        if not factor_system(chain, count):
+            return
+        _newton_step(chain, count)
+        for k in range(count):
+            table[SHIFT, k] += table[_MOVE, k]
+        softness *= _HARDENING
 
 
 @inner
 def find_tilt(chain: Chain, count: int, tolerance: float) -> bool:
-    """Whether m came within the tolerance, or as near as rounding lets it."""
-    table, settled = chain.table, False
-    table[MEAN, :] = 0
-    misfit = _evaluate(chain, count)
-    for _ in range(_MOST_STEPS):
-        settled = misfit < tolerance**2
-        if settled:
-            break
-        size = 1.0
-        for k in range(count):
-            total = 0.0
-            for j in range(count):
-                total += chain.coupling[k, j] * table[MISFIT, j]
-            table[STEP, k], table[START, k] = total, table[MEAN, k]
-            size = max(size, abs(table[SHIFT, k]))
-        solve_coupled(chain, count, table[STEP])
-        for k in range(count):
-            table[STEP, k] = table[MISFIT, k] - table[STEP, k]
-        before, settled = misfit, misfit < (_LAST_STEP * size) ** 2
-        for halvings in range(_MOST_HALVINGS):
-            for k in range(count):
-                table[MEAN, k] = table[START, k] + table[STEP, k] / (1 << halvings)
-            misfit = _evaluate(chain, count)
-            if misfit < before or settled:
-                break
-        if settled:
-            break
+    """Find the saddle, and return whether the last step promised less than the tolerance.
+
+    The tolerance is on the log weight. One on m would not do: in a nearly singular matrix, a tiny
+    error in m is a large one in μ, which gives the weights a tail too heavy for any sample to show.
+
+    Whole steps usually find which bounds bind in about five tries, but they can cycle. A line
+    search cannot, but it crawls among cliffs. So it comes last, and starts close to the saddle.
+    """
+    table = chain.table
     for k in range(count):
-        table[TILT, k] = 0
-        for j in range(k + 1, count):
-            table[TILT, k] += chain.factor[j, k] * table[MEAN, j]
+        table[SHIFT, k] = math.nan
+        table[_TARGET, k] = 0
+    settled = False
+    for attempt in range(len(_STEPS)):
+        if attempt == 1:
+            _follow_nugget(chain, count)
+        settled = _climb(chain, count, tolerance, _STEPS[attempt], attempt == len(_STEPS) - 1)
+        if settled:
+            break
+    # The weights are unbiased only if the shifts and the tilts come from one and the same m.
+    _couple(chain, count, _TARGET, SHIFT)
+    _evaluate(chain, count)
+    for k in range(count):
+        table[MEAN, k] = table[_TARGET, k]
     return settled

@@ -7,6 +7,7 @@ import numpy as np
 
 from gaussex.core.block import Block
 from gaussex.core.lanes import WIDTH
+from gaussex.core.small_paths import INFINITE, LOG_TERMS
 from gaussex.estimators.saddle import Saddle, find_saddle, tightest_rows
 from gaussex.estimators.within import FewWithin, Within
 from gaussex.inputs.types import Array
@@ -14,6 +15,7 @@ from gaussex.problems.box import Bounded, Chain, chain_in_order, ordered_chain
 from gaussex.problems.marginals import TOO_FAR
 from gaussex.runner.tally import power_of_two
 
+REACH = math.sqrt(-2 * TOO_FAR)  # sds, beyond which paths are lost in rounding
 _PILOT = 16 * WIDTH  # paths that show how the weights spread
 _EVEN = 4.0  # a relative variance of the weights below which resampling cannot pay for itself
 _SPREAD = 1.0  # a variance of the log weights from which resampling is a rival
@@ -104,7 +106,33 @@ def box_candidates(
         yield first
 
 
+def furthest_bound(box: Bounded) -> float:
+    """Return by how many sds the bounds keep some point from its mean."""
+    return float(max(box.low.max(), -box.high.min()) * _first_scale(box))
+
+
 def require_within_reach(box: Bounded) -> None:
-    furthest = max(box.low.max(), -box.high.min()) * _first_scale(box)
-    if furthest > math.sqrt(-2 * TOO_FAR):
+    """Refuse to draw paths that are so far out that rounding would show in them."""
+    furthest = furthest_bound(box)
+    if furthest > REACH:
         raise ValueError(f"lower or upper is {furthest:.3g} sd out: too far for floating point")
+
+
+def far_log_probability(box: Bounded, correlation: Array) -> tuple[float, float]:
+    """Return the log probability of bounds that are beyond `REACH`, and the size of its error.
+
+    So far out, it is proportional to the square of the distance, but for terms that are logs. The
+    saddle of the same rectangle, brought within reach, gives the factor.
+    """
+    furthest = furthest_bound(box)
+    if furthest > INFINITE:
+        return -math.inf, 0.0
+    shrinkage = 2 * furthest / REACH
+    nearer = box._replace(low=box.low / shrinkage, high=box.high / shrinkage)
+    if (nearer.low >= nearer.high).any():
+        return -math.inf, 0.0
+    estimator = in_best_order(nearer, correlation, precision=1.0)
+    if estimator is None:
+        return -math.inf, 0.0
+    log_value = min(estimator.log_scale * shrinkage**2, -(furthest**2) / 2)
+    return log_value, LOG_TERMS * len(box.low) * shrinkage**2

@@ -240,9 +240,11 @@ class FewWithin(Within):
 
     @staticmethod
     def suits(box: Bounded, chain: Chain, precision: float) -> bool:
+        """Return whether the tolerance is tight, and the integrand small and free of cliffs."""
         rows, size = chain.rows.shape
         few = 1 < rows == size <= len(periodic.GENERATORS) + 1
-        return few and box.df == math.inf and precision < _PERIODIC_BELOW
+        smooth = few and (chain.rows**2).sum(axis=1).max() < periodic.STEEPEST
+        return smooth and box.df == math.inf and precision < _PERIODIC_BELOW
 
     def weights(self, block: Block) -> Array:
         words, slopes = block.periodic(self.size)

@@ -1,4 +1,4 @@
-"""The exact chance that one or two normals leave a box, by Owen's T, for many boxes at once."""
+"""The exact probability that either of two normals exceeds its limit, by Owen's T."""
 
 import numpy as np
 from scipy import special
@@ -23,16 +23,3 @@ def either_above(h: Array, k: Array, r: Array | float) -> Array:
     union = (first + second) / 2 + _owen_terms(h, k, r)
     # Where the limits have opposite signs the union is at least a half, so nothing cancels.
     return np.clip(union, np.maximum(first, second), np.minimum(first + second, 1))
-
-
-def outside_of(lower: Array, upper: Array, r: Array | float) -> Array:
-    """For standardised boxes (..., 1) or (..., 2)."""
-    if upper.shape[-1] == 1:
-        return np.minimum(special.ndtr(lower) + special.ndtr(-upper), 1)[..., 0]
-    (a, b), (h, k) = (-lower[..., 0], -lower[..., 1]), (upper[..., 0], upper[..., 1])
-    if lower.max() == -np.inf:
-        return either_above(h, k, r)
-    # The four tails, less the four corners: each corner is two tails less their union.
-    signs = np.array([1, 1, -1, -1]).reshape(4, *[1] * h.ndim)
-    unions = either_above(np.array([h, a, h, a]), np.array([k, b, b, k]), r * signs)
-    return np.minimum((unions - special.ndtr(-np.array([a, b, h, k]))).sum(axis=0), 1)

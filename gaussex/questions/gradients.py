@@ -1,25 +1,28 @@
-"""Log probabilities of stacks of boxes with their derivatives, for likelihoods and optimisers."""
+"""Log probabilities of stacks of rectangles with their derivatives, for likelihoods."""
 
-import functools
 import math
+import threading
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussex.core.stacks import BATCH
+from gaussex.core.small_paths import BATCH
+from gaussex.core.stack_gradients import OF_VALUE
 from gaussex.inputs.arrays import as_count, round_up
 from gaussex.inputs.docstrings import documented
 from gaussex.inputs.machine import require_memory
-from gaussex.inputs.types import CovarianceLike, Seed, Workers
+from gaussex.inputs.types import Array, CovarianceLike, Seed, Values, Workers
 from gaussex.questions.scipy_inputs import Stack, as_stack
 from gaussex.results.gradient import Gradient
 from gaussex.runner.options import as_key, each_of
-from gaussex.solvers.stacks import Unsound, gradients_of, sobol_words
+from gaussex.solvers.gradient_sums import put, zero_gradients
+from gaussex.solvers.gradients import gradients_of
+from gaussex.solvers.smooth_gradients import Points, Unsound
 
-_POINTS = 512  # by default: they give about three digits in 6 dimensions
-_words = functools.lru_cache(maxsize=1)(
-    sobol_words
-)  # an optimiser asks for the same ones each time
+_MOST_POINTS = 2**32  # that a Sobol sequence of 32 bits has
+# Pieces of this many copies of their matrices take about 50 ms: enough to hide the Python that
+# steers each one, and few enough to share a thousand rectangles among threads.
+_COPIES = 2
 
 
 def _box_at(stack: Stack, box: int) -> str:
@@ -27,29 +30,34 @@ def _box_at(stack: Stack, box: int) -> str:
     return f"box [{place}]" if place else "the box"
 
 
-def _gradient(stack: Stack, n: int | None, rng: Seed, workers: Workers, outside: bool) -> Gradient:
-    n, size, count = (
-        round_up(_POINTS if n is None else as_count(n, "n"), BATCH),
-        stack.size,
-        math.prod(stack.shape),
-    )
-    require_memory(
-        8.0 * size * (n + count * (size + 3)), f"n={n} on this stack", "Use less of either."
-    )
-    words = _words(as_key(rng), size, n)
-    fields = [np.empty((count, *shape)) for shape in ((), (), (size,), (size,), (size, size))]
+def _as_points(n: int | None) -> int | None:
+    if n is None:
+        return None
+    n = round_up(as_count(n, "n"), BATCH)
+    if n > _MOST_POINTS:
+        raise ValueError(f"n must be at most 2**32, the length of the Sobol sequence; got {n}")
+    return n
 
-    def fill(part: slice) -> None:
-        reversed_ = np.broadcast_to(
-            (stack.rows(stack.lower, part) > stack.rows(stack.upper, part)).any(axis=1),
-            part.stop - part.start,
-        )
-        if reversed_.any():
-            raise ValueError(
-                f"lower_limit is above x in {_box_at(stack, part.start + int(reversed_.argmax()))}"
-            )
+
+def _require_ordered_limits(stack: Stack, part: slice) -> None:
+    reversed_ = (stack.rows(stack.lower, part) > stack.rows(stack.upper, part)).any(axis=1)
+    if reversed_.any():
+        box = _box_at(stack, part.start + int(reversed_.argmax()))
+        raise ValueError(f"lower_limit is above x in {box}")
+
+
+def _gradient(stack: Stack, n: int | None, rng: Seed, workers: Workers, outside: bool) -> Gradient:
+    n = _as_points(n)
+    count = math.prod(stack.shape)
+    require_memory(8.0 * count * (stack.size + 2) ** 2, "This stack", "Pass it in parts.")
+    key = as_key(rng)
+    results = zero_gradients(count, stack.size)
+    gradient_errors = np.zeros(count)
+
+    def fill(part: slice, halt: threading.Event) -> None:
+        _require_ordered_limits(stack, part)
         try:
-            found = gradients_of(stack.boxes(part), words, outside)
+            found, errors = gradients_of(stack.boxes(part), n, outside, Points(key, halt))
         except Unsound as fault:
             raise np.linalg.LinAlgError(
                 f"{stack.name_of_cov(part.start + fault.args[0])} is not symmetric and positive "
@@ -59,12 +67,22 @@ def _gradient(stack: Stack, n: int | None, rng: Seed, workers: Workers, outside:
         if not finite.all():
             box = _box_at(stack, part.start + int(finite.argmin()))
             raise ValueError(f"x or lower_limit is too far out for floating point in {box}")
-        for field, values in zip(fields, found):
-            field[part] = values
+        put(results, part, found)
+        gradient_errors[part] = errors
 
-    each_of(fill, list(stack.pieces(2 * size)), workers)
-    value, error, low, high, cov = (x.reshape(stack.shape + x.shape[1:])[()] for x in fields)
-    return Gradient(value, error, high, low, -low - high, cov)
+    def shaped(field: Array) -> Values:
+        return field.reshape(stack.shape + field.shape[1:])[()]
+
+    each_of(fill, stack.pieces(_COPIES), workers)
+    return Gradient(
+        value=shaped(results.values),
+        standard_error=shaped(results.errors[:, OF_VALUE].copy()),
+        x=shaped(results.high),
+        lower_limit=shaped(results.low),
+        mean=shaped(results.mean),
+        cov=shaped(results.cov),
+        gradient_error=shaped(gradient_errors),
+    )
 
 
 def multivariate_normal_logcdf_grad(
@@ -77,10 +95,18 @@ def multivariate_normal_logcdf_grad(
     rng: Seed = 0,
     workers: Workers = None,
 ) -> Gradient:
-    """The log of the chance of each box, with its derivatives in the limits, mean and covariance.
+    """Return the log probability of each rectangle, with its derivatives in all the arguments.
 
-    For one `n` and an integer `rng`, the value is a smooth function of a box's own inputs, wherever
-    it stands in the stack. These are that function's exact derivatives, so an optimiser converges.
+    By default accuracy comes first: each rectangle gets as much work as it takes to bring its
+    derivatives within 2% of their norm, and `gradient_error` says if that failed. In up to three
+    dimensions they are exact to about nine digits, except in some far tails and thin rectangles.
+
+    For a given `n` and an integer `rng`, the value is a smooth function of the arguments, and the
+    derivatives are exactly those of that function. They can then be far from the true ones if the
+    matrix is nearly singular or the rectangle nearly certain, which `gradient_error` shows.
+
+    By default the value can jump by about its standard error, where the work changes.
+    Either way, a rectangle's result does not depend on where it stands in the stack.
 
     Parameters
     ----------
@@ -93,17 +119,17 @@ def multivariate_normal_logcdf_grad(
     lower_limit : array_like, shape (..., d), optional
         Minus infinity by default. All four broadcast.
     n : int, optional
-        The Sobol points of each box, 512 by default. It is rounded up to a multiple of 128, and a
-        power of two is best.
+        A fixed number of Sobol points for each rectangle. It is rounded up to a multiple of 128,
+        and a power of two is best.
     rng : int or numpy.random.Generator
-        It scrambles the points, which all the boxes share.
+        It scrambles the points, which all the rectangles share.
     workers : int or concurrent.futures.ThreadPoolExecutor, optional
         By default, as many threads as there are usable cores, once the stack is large enough.
 
     Returns
     -------
     Gradient
-        An empty box has the value minus infinity, and derivatives of 0.
+        An empty rectangle has the value minus infinity, and derivatives of 0.
 
     Raises
     ------
@@ -118,7 +144,7 @@ def multivariate_normal_logcdf_grad(
 
     References
     ----------
-    Genz (1992); Murray (2016).
+    Genz (1992); Genz (2004); Murray (2016); Plackett (1954).
 
     Examples
     --------
@@ -140,10 +166,11 @@ def multivariate_normal_logccdf_grad(
     rng: Seed = 0,
     workers: Workers = None,
 ) -> Gradient:
-    """The log of the chance that any component leaves each box, with its derivatives.
+    """Return the log probability that any component leaves each rectangle, with its derivatives.
 
-    It is a sum with one box for each finite limit, so it costs up to d times as much as
-    `multivariate_normal_logcdf_grad`. Near a chance of 1, its error may take it a little above 0.
+    The default, and the meaning of `n`, are those of `multivariate_normal_logcdf_grad`. For a given
+    `n` the value is a sum with one rectangle for each finite limit. It then costs up to d times as
+    much, and near a probability of 1 its error may take it a little above 0.
 
     Returns
     -------
@@ -155,7 +182,7 @@ def multivariate_normal_logccdf_grad(
 
     References
     ----------
-    Genz (1992); Murray (2016).
+    Genz (1992); Genz (2004); Murray (2016); Plackett (1954).
 
     Examples
     --------

@@ -23,7 +23,7 @@ def precompile() -> None:
     for model in (fit, square, grid, 0.5 + 0.5 * np.eye(5)):
         gx.threshold(model, 0.05, workers=1)
     gx.cluster_test(fit, 1, n=64, workers=1)
-    gx.multivariate_normal_cdf(np.ones(3), cov=0.5 + 0.5 * np.eye(3))
+    gx.multivariate_normal_cdf(np.ones(4), cov=0.5 + 0.5 * np.eye(4))
     gx.probability_within(0.5 + 0.5 * np.eye(100), 0, workers=1)
     gx.sample(gx.GaussianField(gx.kernels.Matern(2.5, 0.5), gx.Box([0, 0], [1, 1])), 5, size=1)
 

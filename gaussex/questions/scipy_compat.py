@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from gaussex.inputs.docstrings import documented
 from gaussex.inputs.types import CovarianceLike, Seed, Values, Workers
-from gaussex.questions.scipy_boxes import Options, log_chances
+from gaussex.questions.scipy_boxes import Options, log_probabilities_of
 
 
 @documented()
@@ -24,18 +24,20 @@ def multivariate_normal_ccdf(
 ) -> Values:
     """``1 - scipy.stats.multivariate_normal.cdf(...)``, accurate in the tail too.
 
-    This is the chance that *any* component exceeds `x` (or falls below `lower_limit`). It is not
-    the survival function, the chance that *all* exceed.
+    This is the probability that *any* component exceeds `x` (or falls below `lower_limit`). It is
+    not the survival function, the probability that *all* exceed.
 
     Parameters
     ----------
     x : array_like
         Upper limits, which may be infinite. The last axis runs over the components.
     mean : array_like, shape (..., d), optional
-        Zero by default. A stack of means broadcasts with `x`.
+        Zero by default. A stack of means broadcasts with `x`. With a scalar `cov`, a column is a
+        stack of means in one dimension, unless it is as long as the last axis of `x`.
     cov : float, array_like or scipy.stats.Covariance
         A multiple of the identity, a diagonal, a matrix, or a stack (..., d, d) that broadcasts
-        with `x`. Each box meets the tolerances by itself.
+        with `x`. Each rectangle meets the tolerances by itself. Up to three
+        dimensions, most are found by quadrature, to nine digits or more.
     allow_singular : bool
         Whether to accept a singular `cov`.
     maxpts : int, optional
@@ -75,11 +77,9 @@ def multivariate_normal_ccdf(
     >>> print(f"{gx.multivariate_normal_ccdf([9, 9], cov=[[1, 0.5], [0.5, 1]]):.2e}")
     2.26e-19
     """
-    logs = multivariate_normal_logccdf(
-        x, mean, cov, allow_singular, maxpts, abseps, releps,
-        lower_limit=lower_limit, rng=rng, workers=workers,
-    )  # fmt: skip
-    return np.exp(logs)
+    options = Options(allow_singular, maxpts, abseps, releps, rng, workers)
+    logs, negative = log_probabilities_of(x, mean, cov, lower_limit, options, outside=True)
+    return np.where(negative, 2 - np.exp(logs), np.exp(logs))[()]
 
 
 @documented(multivariate_normal_ccdf)
@@ -96,7 +96,7 @@ def multivariate_normal_logccdf(
     rng: Seed = None,
     workers: Workers = None,
 ) -> Values:
-    """The log of the chance that any component exceeds `x`, not that all do.
+    """Return the log probability that any component exceeds `x`, not that all do.
 
     Returns
     -------
@@ -117,7 +117,7 @@ def multivariate_normal_logccdf(
     -803.92
     """
     options = Options(allow_singular, maxpts, abseps, releps, rng, workers)
-    logs, negative = log_chances(x, mean, cov, lower_limit, options, outside=True)
+    logs, negative = log_probabilities_of(x, mean, cov, lower_limit, options, outside=True)
     logs[negative] = np.log(2 - np.exp(logs[negative]))
     return logs[()]
 
@@ -149,7 +149,7 @@ def multivariate_normal_cdf(
 
     References
     ----------
-    Genz (1992); Botev (2017).
+    Genz (1992); Genz (2004); Botev (2017).
 
     Examples
     --------
@@ -157,7 +157,7 @@ def multivariate_normal_cdf(
     1.7e-26
     """
     options = Options(allow_singular, maxpts, abseps, releps, rng, workers)
-    logs, negative = log_chances(x, mean, cov, lower_limit, options, outside=False)
+    logs, negative = log_probabilities_of(x, mean, cov, lower_limit, options, outside=False)
     return np.negative(np.exp(logs, out=logs), out=logs, where=negative)[()]
 
 
@@ -188,7 +188,7 @@ def multivariate_normal_logcdf(
 
     References
     ----------
-    Genz (1992); Botev (2017).
+    Genz (1992); Genz (2004); Botev (2017).
 
     Examples
     --------
@@ -196,7 +196,8 @@ def multivariate_normal_logcdf(
     -1609.22
     """
     options = Options(allow_singular, maxpts, abseps, releps, rng, workers)
-    logs, negative = log_chances(x, mean, cov, lower_limit, options, outside=False)
-    if negative.any() and (negative := negative & (logs > -np.inf)).any():
+    logs, negative = log_probabilities_of(x, mean, cov, lower_limit, options, outside=False)
+    negative = negative & (logs > -np.inf)
+    if negative.any():
         return (logs + 1j * np.pi * negative)[()]
     return logs[()]

@@ -1,16 +1,16 @@
 """SciPy's arguments for a multivariate normal's boxes, as one stack that is read in pieces."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from gaussex.core.small_chain import Boxes
 from gaussex.inputs.arrays import as_real
 from gaussex.inputs.labels import aligned, is_pandas, is_xarray, labels_of, positions, unwrap
 from gaussex.inputs.types import Array, Foreign
 from gaussex.models.vector import GaussianVector, finite_part
-from gaussex.solvers.stacks import Boxes
+from gaussex.solvers.rectangles import slices
 from gaussex.sources.dense import require_dense
 
 _AT_ONCE = 2**17  # entries of the matrices of one piece
@@ -84,10 +84,9 @@ class Stack:
             return array.reshape(1, -1)
         return array[np.unravel_index(self.places(array.shape[:-1], part), array.shape[:-1])]
 
-    def pieces(self, copies: int = 1) -> Iterator[slice]:
-        """Small enough to hold so many copies of their matrices."""
-        total, step = math.prod(self.shape), max(_AT_ONCE // (copies * self.size**2), 1)
-        return (slice(first, min(first + step, total)) for first in range(0, total, step))
+    def pieces(self, copies: int) -> list[slice]:
+        """Cut the stack into pieces that are small enough to hold so many copies of each matrix."""
+        return slices(math.prod(self.shape), _AT_ONCE // (copies * self.size**2))
 
     def bounds(self, part: slice) -> tuple[Array, Array]:
         """The lesser limits and the greater."""
@@ -95,15 +94,23 @@ class Stack:
         return np.minimum(lower, upper), np.maximum(lower, upper)
 
     def boxes(self, part: slice) -> Boxes:
-        assert self.cov is not None
-        which, covs = self.places(self.cov.shape[:-2], part), self.cov
+        """Return some of the rectangles, centred."""
+        covs = self.cov
+        if covs is None:
+            raise TypeError("a model that is too large for the compiled loop has no matrix")
+        which = self.places(covs.shape[:-2], part)
         if covs.ndim > 2:
-            covs, which = covs[np.unravel_index(which, covs.shape[:-2])], np.arange(len(which))
-        mean, bounds = self.rows(self.mean, part), np.empty((2, len(which), self.size))
+            covs = covs[np.unravel_index(which, covs.shape[:-2])]
+            which = np.arange(len(which))
+        mean = self.rows(self.mean, part)
+        lower, upper = self.bounds(part)
+        low, high, width = np.zeros((3, len(which), self.size))
         with np.errstate(over="ignore"):
-            for bound, centred in zip(self.bounds(part), bounds):
-                np.subtract(bound, mean, out=centred)
-        return Boxes(np.array(covs, order="C", ndmin=3), which, bounds[0], bounds[1])
+            np.subtract(lower, mean, out=low)
+            np.subtract(upper, mean, out=high)
+            np.subtract(upper, lower, out=width, where=lower < upper)
+        width[(low == np.inf) | (high == -np.inf)] = 0
+        return Boxes(np.array(covs, order="C", ndmin=3), which, low, high, width)
 
     def name_of_cov(self, box: int) -> str:
         if self.cov is None or self.cov.ndim == 2:
@@ -130,34 +137,75 @@ def _bare_matrices(mean: Foreign, cov: Foreign, most: float) -> Array | None:
     return matrices if matrices.ndim > 2 or (single and not labelled) else None
 
 
-def _is_one_mean(mean: Foreign, cov: Foreign) -> bool:
-    """SciPy takes a row or a column for one mean."""
-    shape, cov_shape = np.shape(mean), getattr(cov, "shape", None) or np.shape(cov)
-    return len(shape) < 2 or (
-        max(shape) == math.prod(shape) and cov_shape[-1:] in ((), (max(shape),))
-    )
+def _is_one_mean(mean: Foreign, cov: Foreign, x: Foreign) -> bool:
+    """Return whether `mean` is one vector rather than a stack of them.
+
+    A row is one vector. So is a column, if `cov` has as many variables, or if `cov` is a scalar
+    and the last axis of `x` has. Otherwise a column is a stack of means in one dimension.
+    """
+    shape = np.shape(mean)
+    if len(shape) < 2:
+        return True
+    length = max(shape)
+    if length != math.prod(shape):
+        return False
+    cov_shape = getattr(cov, "shape", None) or np.shape(cov)
+    if cov_shape:
+        return cov_shape[-1] == length
+    return shape[-1] == length or np.shape(as_real(x, "x", finite=False))[-1:] == (length,)
+
+
+def _as_row(limits: Foreign, mean: Foreign) -> Foreign:
+    """Return a column of limits as one vector, if the mean is such a column and was read so."""
+    shape = np.shape(mean)
+    is_column = len(shape) == 2 and shape[0] > shape[1]
+    if not is_column or limits is None or as_real(limits, "x", finite=False).shape != shape:
+        return limits
+    return limits.iloc[:, 0] if is_pandas(limits) else np.ravel(limits)
+
+
+def _unwrapped(value: Foreign, name: str) -> Foreign:
+    return unwrap(value, name) if isinstance(value, list) else value
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the shape to which the stacks of these arguments broadcast."""
+    stacks = {name: shape for name, shape in shapes.items() if shape}
+    if len(stacks) < 2:
+        return max(shapes.values(), key=len)
+    try:
+        return np.broadcast_shapes(*stacks.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in stacks.items())
+        raise ValueError(f"the stacks do not broadcast: {listed}") from None
 
 
 def as_stack(
     x: Foreign, mean: Foreign, cov: Foreign, lower_limit: Foreign, allow_singular: bool, most: float
 ) -> Stack:
-    """One matrix of more than `most` points stays a model."""
-    x, mean, lower_limit = (
-        unwrap(value, name) if isinstance(value, list) else value
-        for value, name in ((x, "x"), (mean, "mean"), (lower_limit, "lower_limit"))
-    )
-    matrices, model, labels = _bare_matrices(mean, cov, most), None, None
-    one_mean = mean is None or _is_one_mean(mean, cov if matrices is None else matrices)
+    """Check and align SciPy's arguments. One matrix of more than `most` points stays a model."""
+    x = _unwrapped(x, "x")
+    mean = _unwrapped(mean, "mean")
+    lower_limit = _unwrapped(lower_limit, "lower_limit")
+    matrices = _bare_matrices(mean, cov, most)
+    one_mean = mean is None or _is_one_mean(mean, cov if matrices is None else matrices, x)
+    if one_mean and mean is not None and (matrices is None or matrices.ndim == 2):
+        x = _as_row(x, mean)
+        lower_limit = _as_row(lower_limit, mean)
+
+    model = None
+    labels = None
     if matrices is None:
-        if not one_mean:
+        if one_mean:
+            model = as_model(mean, cov, allow_singular)
+        else:
             first = mean.iloc[0] if is_pandas(mean) else np.zeros(np.shape(mean)[-1])
-        model = as_model(mean if one_mean else first, cov, allow_singular)
+            model = as_model(first, cov, allow_singular)
         gaussian = finite_part(model)
-        size, labels, mean = (
-            len(gaussian.sd),
-            gaussian.sites.labels,
-            gaussian.mean if one_mean else mean,
-        )
+        size = len(gaussian.sd)
+        labels = gaussian.sites.labels
+        if one_mean:
+            mean = gaussian.mean
         if size <= most:
             table, rows = gaussian.source.columns(np.arange(size), np.float64)
             matrices = table[rows] * np.outer(gaussian.sd, gaussian.sd)
@@ -167,28 +215,21 @@ def as_stack(
             labels = labels_of(cov[0] if isinstance(cov, list | tuple) else cov, -1)
         elif one_mean and np.ndim(mean) > 1:
             mean = np.ravel(mean)
-    means = (
-        np.zeros(size)
-        if mean is None
-        else _limits(aligned(mean, x, "mean", "x"), "mean", size, labels)
-    )
-    if mean is not None and not np.isfinite(means).all():
-        raise ValueError("mean must be finite")
-    upper, lower = _limits(x, "x", size, labels), np.full(size, -np.inf)
+
+    means = np.zeros(size)
+    if mean is not None:
+        means = _limits(aligned(mean, x, "mean", "x"), "mean", size, labels)
+        if not np.isfinite(means).all():
+            raise ValueError("mean must be finite")
+    upper = _limits(x, "x", size, labels)
+    lower = np.full(size, -np.inf)
     if lower_limit is not None:
         lower = _limits(aligned(lower_limit, x, "lower_limit", "x"), "lower_limit", size, labels)
-    shapes = (
-        upper.shape[:-1],
-        lower.shape[:-1],
-        means.shape[:-1],
-        () if matrices is None else matrices.shape[:-2],
-    )
-    try:
-        shape = np.broadcast_shapes(*shapes) if any(shapes[1:]) else shapes[0]
-    except ValueError:
-        named = zip(("x", "lower_limit", "mean", "cov"), shapes)
-        raise ValueError(
-            "the stacks do not broadcast: "
-            + ", ".join(f"{name} has {own}" for name, own in named if own)
-        ) from None
-    return Stack(lower, upper, means, matrices, shape, model, any(shapes[2:]))
+    shapes = {
+        "x": upper.shape[:-1],
+        "lower_limit": lower.shape[:-1],
+        "mean": means.shape[:-1],
+        "cov": () if matrices is None else matrices.shape[:-2],
+    }
+    stacked = bool(shapes["mean"] or shapes["cov"])
+    return Stack(lower, upper, means, matrices, _common_shape(shapes), model, stacked)

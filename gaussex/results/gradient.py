@@ -1,5 +1,6 @@
 """A log probability with its derivatives."""
 
+import math
 from dataclasses import dataclass
 
 from gaussex.inputs.types import Array, Values
@@ -7,10 +8,10 @@ from gaussex.inputs.types import Array, Values
 
 @dataclass(frozen=True)
 class Gradient:
-    """The log probability of each box of a stack, with its derivatives.
+    """The log probability of each rectangle of a stack, with its derivatives.
 
-    Every field has the stack's shape first. For an argument that several boxes share, sum its
-    derivative over them.
+    Every field has the stack's shape first. For an argument that several rectangles share, sum
+    its derivative over them.
 
     Attributes
     ----------
@@ -20,6 +21,12 @@ class Gradient:
         The derivatives in those arguments. They are 0 in an infinite limit.
     cov : ndarray, shape (..., d, d)
         Symmetric, so that a small change E of the matrix adds ``(cov * E).sum()`` to the value.
+    gradient_error : float or ndarray
+        The estimated error of the derivatives, relative to their Euclidean norm. It is the largest
+        of three such ratios: for `x` and `lower_limit` together, for `mean`, and for `cov`. Like a
+        standard error it is a typical size, and not a bound. From about 1 on, nothing is known.
+        The derivatives in the mean cancel in a symmetric rectangle, so their norm counts as at
+        least a tenth of what it would be if they did not.
 
     See Also
     --------
@@ -37,3 +44,4 @@ class Gradient:
     lower_limit: Array
     mean: Array
     cov: Array
+    gradient_error: Values = math.nan

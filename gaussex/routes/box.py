@@ -1,11 +1,17 @@
 """The chance of staying within bounds, by conditioning on one point after another."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from gaussex.core import costs
-from gaussex.estimators.box_candidates import box_candidates, require_within_reach
+from gaussex.estimators.box_candidates import (
+    REACH,
+    box_candidates,
+    far_log_probability,
+    furthest_bound,
+)
 from gaussex.problems.bounds import as_box
 from gaussex.problems.box import Bounded, without_copies
 from gaussex.problems.gaussian import FiniteGaussian
@@ -55,7 +61,10 @@ class Box(Route):
         if box is None or (merged := without_copies(box)) is None:
             return _exactly(-math.inf, source)
         box, correlation = merged
-        require_within_reach(box)
+        if furthest_bound(box) > REACH:
+            # The probability is 0 in floating point, so no tolerance can ask for more.
+            log_value, error = far_log_probability(box, correlation)
+            return replace(_exactly(log_value, source, error), enough=True)
         if box.df == math.inf and np.count_nonzero(correlation) == len(correlation):
             return _independent(box)
         rivals = box_candidates(box, correlation, run.precision, run.key)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import secrets
+import threading
 from collections.abc import Callable, Sequence
 from concurrent import futures
 
@@ -13,6 +14,8 @@ from gaussex.inputs.machine import usable_cores
 from gaussex.inputs.types import Seed, Workers
 from gaussex.runner.remote import Dask, Processes
 from gaussex.runner.threads import S, T, Threads
+
+_NEVER = threading.Event()  # for work on the calling thread, which hears Ctrl-C by itself
 
 
 def as_key(rng: Seed) -> int:
@@ -48,14 +51,20 @@ def as_pool(workers: Workers) -> Threads:
         ) from None
 
 
-def each_of(work: Callable[[S], T], items: Sequence[S], workers: Workers) -> list[T]:
-    """On this machine's threads, since the items are too small to be worth sending anywhere."""
+def each_of(
+    work: Callable[[S, threading.Event], T], items: Sequence[S], workers: Workers
+) -> list[T]:
+    """Work through the items on this machine's threads: they are too small to be worth sending.
+
+    The work also receives an event, which is set once Ctrl-C or an error has ended the call.
+    """
     if workers is None and len(items) < 2:
-        return list(map(work, items))
+        return [work(item, _NEVER) for item in items]
     pool = as_pool(workers)
     threads = pool if type(pool) is Threads else Threads(usable_cores())
     try:
-        results = threads.map(work, iter(items), math.inf if len(items) > 1 else 0)
+        cost = math.inf if len(items) > 1 else 0
+        results = threads.map(lambda item: work(item, threads.halt), iter(items), cost)
         return list(itertools.islice(results, len(items)))
     finally:
         threads.close()

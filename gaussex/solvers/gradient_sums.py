@@ -1,0 +1,114 @@
+"""Arithmetic on log probabilities with their derivatives and errors."""
+
+import numpy as np
+
+from gaussex.core.small_chain import Boxes
+from gaussex.core.stack_gradients import OF_VALUE, Gradients
+from gaussex.inputs.types import Array
+from gaussex.solvers.rectangles import log_complement, log_total, sds_of
+
+NOTHING_KNOWN = 100.0  # the relative error of derivatives that are no larger than their errors
+# In a symmetric rectangle the derivatives in the mean cancel to 0, and those in cov can too. Their
+# norms count as at least these fractions of what they would be if nothing cancelled.
+_LEAST_MEAN = 0.1
+_LEAST_COV = 1e-6
+
+
+def zero_gradients(count: int, size: int) -> Gradients:
+    """Return zeros for so many rectangles."""
+    return Gradients(
+        values=np.zeros(count),
+        errors=np.zeros((count, 4)),
+        low=np.zeros((count, size)),
+        high=np.zeros((count, size)),
+        mean=np.zeros((count, size)),
+        cov=np.zeros((count, size, size)),
+    )
+
+
+def take(found: Gradients, chosen: Array | slice) -> Gradients:
+    """Return the results of some of the rectangles."""
+    return Gradients(*(field[chosen] for field in found))
+
+
+def put(target: Gradients, chosen: Array | slice, found: Gradients) -> None:
+    """Overwrite the results of some of the rectangles."""
+    for field, values in zip(target, found):
+        field[chosen] = values
+
+
+def scaled(factors: Array, field: Array) -> Array:
+    """Multiply a field by factors on its leading axes. A factor of 0 gives 0, even for NaN."""
+    factors = factors.reshape(factors.shape + (1,) * (field.ndim - factors.ndim))
+    with np.errstate(invalid="ignore", over="ignore"):
+        product = factors * field
+    if not factors.all():
+        product[np.broadcast_to(factors == 0, product.shape)] = 0
+    return product
+
+
+def norms_of(rows: Array) -> Array:
+    """Return the Euclidean norms along the last axis, even where their squares do not fit."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        norms = np.sqrt(np.einsum("...i,...i->...", rows, rows))
+        extreme = (norms < 1e-140) | (norms == np.inf)
+        if extreme.any():
+            norms[extreme] = np.hypot.reduce(rows[extreme], axis=-1, initial=0)
+    return norms
+
+
+def group_norms(found: Gradients) -> Array:
+    """Return the norms (..., 3) of the derivatives in the limits, in the mean and in cov."""
+    limits = np.hypot(norms_of(found.low), norms_of(found.high))
+    cov = found.cov.reshape(*found.values.shape, found.low.shape[-1] ** 2)
+    return np.stack([limits, norms_of(found.mean), norms_of(cov)], axis=-1)
+
+
+def reference_norms(found: Gradients, boxes: Boxes) -> Array:
+    """Return the norms (B, 3) to which the errors of the three groups are relative."""
+    sds = sds_of(boxes)
+    uncancelled = np.minimum(np.abs(found.low) + np.abs(found.high), 1 / sds)
+    norms = group_norms(found)
+    norms[:, 1] = np.maximum(norms[:, 1], _LEAST_MEAN * norms_of(uncancelled))
+    norms[:, 2] = np.maximum(norms[:, 2], _LEAST_COV * norms_of(uncancelled / sds))
+    return norms
+
+
+def relative_errors(found: Gradients, boxes: Boxes) -> Array:
+    """Return the largest relative error of the three groups of derivatives, for each rectangle."""
+    errors = found.errors[:, 1:]
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        # The true norm may be less than the estimated one by as much as the error.
+        ratios = errors / np.maximum(reference_norms(found, boxes) - errors, 0)
+    return np.fmin(np.where(errors == 0, 0, ratios), NOTHING_KNOWN).max(axis=1)
+
+
+def complement(found: Gradients) -> Gradients:
+    """Turn the results for log p into those for log(1 - p)."""
+    values, value_errors = log_complement(found.values, found.errors[:, OF_VALUE])
+    with np.errstate(over="ignore", invalid="ignore"):
+        odds = np.where(values > -np.inf, np.exp(found.values - values), 0)
+        odds_errors = found.errors[:, OF_VALUE] + value_errors
+        errors = scaled(
+            odds, np.hypot(found.errors[:, 1:], scaled(odds_errors, group_norms(found)))
+        )
+    errors[value_errors == np.inf] = np.inf
+    derivatives = (scaled(-odds, field) for field in found[2:])
+    return Gradients(values, np.column_stack([value_errors, errors]), *derivatives)
+
+
+def total_of(terms: Gradients) -> Gradients:
+    """Return the results for the sums of probabilities, from those for their terms (B, T).
+
+    The terms share their points, so their values' errors are added as if they went the same way.
+    An error in a term's value moves the derivatives toward that term's own.
+    """
+    values, fractions = log_total(terms.values)
+    derivatives = [scaled(fractions, field).sum(axis=1) for field in terms[2:]]
+    with np.errstate(invalid="ignore"):
+        apart = [own - mean[:, None] for own, mean in zip(terms[2:], derivatives)]
+    value_errors = scaled(fractions, terms.errors[..., OF_VALUE])
+    moved = scaled(value_errors, group_norms(Gradients(terms.values, terms.errors, *apart)))
+    own = np.hypot(scaled(fractions, terms.errors[..., 1:]), moved)
+    errors = np.column_stack([value_errors.sum(axis=1), norms_of(own.swapaxes(1, 2))])
+    return Gradients(values, errors, *derivatives)
