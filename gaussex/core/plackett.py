@@ -25,7 +25,7 @@ _AIM = 1e-10  # a relative error estimate at which the true error is about that 
 _MOST_ERROR = 1e-7  # relative. Where terms cancel to leave more, the rectangle is handed over.
 _ROUNDING = 4e-16  # of one term, for each unit of its condition number
 _LEAST_PROBABILITY = 1e-280  # below which terms that underflow could matter
-_NO_DENSITY = 700.0  # an exponent beyond which a corner adds nothing
+_NO_DENSITY = 40.0  # sds, beyond which a corner adds nothing
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 # These rules give the integrand's two highest Legendre coefficients. Their size is about the error
@@ -67,10 +67,11 @@ def _slope(problem: Standardised, count: int, t: float) -> tuple[float, float]:
             height = correlation[i, j] * math.sqrt(precision) / (2 * math.pi)
             for corner in range(4):
                 first = limits[i, corner // 2]
-                residual = limits[j, corner % 2] - r * first
-                exponent = (first * first + residual * residual * precision) / 2
-                if not exponent < _NO_DENSITY:  # An infinite limit may have made it NaN.
+                second = limits[j, corner % 2]
+                if max(abs(first), abs(second)) > _NO_DENSITY:
                     continue
+                residual = second - r * first
+                exponent = (first * first + residual * residual * precision) / 2
                 term = height * math.exp(-exponent)
                 if count == MOST_VARIABLES:
                     k = MOST_VARIABLES - i - j

@@ -47,6 +47,7 @@ def _require_ordered_limits(stack: Stack, part: slice) -> None:
 
 
 def _gradient(stack: Stack, n: int | None, rng: Seed, workers: Workers, outside: bool) -> Gradient:
+    """Work through the stack in pieces, and give the results its shape."""
     n = _as_points(n)
     count = math.prod(stack.shape)
     require_memory(8.0 * count * (stack.size + 2) ** 2, "This stack", "Pass it in parts.")

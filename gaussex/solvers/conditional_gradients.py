@@ -156,6 +156,7 @@ def _one_pass(boxes: Boxes, log_p: Array, norms: Array, goal: Goal, points: Poin
 
 
 def _refined(boxes: Boxes, log_p: Array, points: Points) -> Gradients:
+    """Return the derivatives of P over exp(log_p), from as many passes as each one needs."""
     count, size = boxes.low.shape
     found = zero_gradients(count, size)
     norms = np.zeros((count, 3))

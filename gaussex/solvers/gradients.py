@@ -124,6 +124,7 @@ class _Sampler:
 
 
 def _by_default(boxes: Boxes, outside: bool, points: Points) -> Gradients:
+    """Return the estimates of the first step that serves each rectangle."""
     size = boxes.low.shape[1]
     sampler = _Sampler(size, outside, points)
     if size > MOST_VARIABLES:

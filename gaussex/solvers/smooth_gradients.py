@@ -124,6 +124,7 @@ def estimate_inside(boxes: Boxes, n: int, points: Points, orders: Array | None =
 
 
 def _sum_of_terms(boxes: Boxes, n: int, points: Points) -> Gradients:
+    """Estimate each way to leave, with the variable that leaves drawn first, and sum them."""
     count, size = boxes.low.shape
     natural = np.arange(size)
     terms, leaving = first_to_leave(boxes, np.tile(natural, (count, 1)))
