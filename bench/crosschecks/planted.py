@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from crosschecks import running
+from crosschecks import rectangles, running
 from gaussex import estimators
 from gaussex.estimators.base import Estimator
 
@@ -16,8 +16,8 @@ PLANTED_FACTOR = 1.01
 SHARP_RTOL = 0.002  # at which a 99.99% interval is well within 1% of its value
 _MOST_SEEDS = 60
 
-# The check that is likeliest to reach each estimator. One that is missing here fails `detect`.
-_REACHED_BY = {
+# The check that is likeliest to reach each estimator, and each loop that stands in for one.
+REACHED_BY = {
     "Crude": "small_matrices",
     "QuasiCrude": "small_matrices",
     "Count": "small_matrices",
@@ -36,6 +36,13 @@ _REACHED_BY = {
     "TiltedClusters": "any_cluster_is_an_exceedance",
     "MeanTail": "windows_on_a_line",
     "RandomPoints": "algorithm_6_1",
+    "Within": "probability_within",
+    "FewWithin": "probability_within",
+    "Running": "excursion_set",
+    "rectangle quadrature": "value_functions",
+    "stack loop": "value_functions",
+    "rectangle gradients": "gradients",
+    "log_within": "log_within",
 }
 
 
@@ -64,17 +71,24 @@ def _planted_in(kind, factor):
         yield
 
 
+def _planted(name):
+    if name in rectangles.PLANTED:
+        return rectangles.PLANTED[name](PLANTED_FACTOR)
+    return _planted_in(estimator_classes()[name], PLANTED_FACTOR)
+
+
 def names():
-    return list(estimator_classes())
+    """Return the names of everything that a bias is to be planted in."""
+    return [*estimator_classes(), *rectangles.PLANTED]
 
 
 def detect(name, first_seed=0):
     """Return the first verdict that a planted bias turns from sound to outside, and its seed."""
-    check = _REACHED_BY[name]
+    check = REACHED_BY[name]
     for seed in range(first_seed, first_seed + _MOST_SEEDS):
         if not _is_reached(name, check, seed):
             continue
-        with _planted_in(estimator_classes()[name], PLANTED_FACTOR):
+        with _planted(name):
             faulty = running.run_check(check, seed, SHARP_RTOL).verdicts
         if not any(verdict.outside for verdict in faulty):
             continue
@@ -88,6 +102,6 @@ def detect(name, first_seed=0):
 def _is_reached(name, check, seed):
     """Return whether a quick and loose run of a check changes when the estimator is wrong."""
     honest = running.run_check(check, seed, rtol=0.03).verdicts
-    with _planted_in(estimator_classes()[name], PLANTED_FACTOR):
+    with _planted(name):
         faulty = running.run_check(check, seed, rtol=0.03).verdicts
     return any(abs(b.value / a.value - 1) > 0.006 for a, b in zip(honest, faulty) if a.value)

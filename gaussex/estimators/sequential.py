@@ -90,6 +90,8 @@ class Sequential(ProblemEstimator):
         self.footprint = self.depth + 8
         steepest = np.maximum.reduceat(np.linalg.norm(matrix, axis=1), starts[:-1])
         self.widths = step_widths(steepest, problem.sharpness)
+        if complement:  # Its variables are not tilted, so a step lies within a point's own tail.
+            self.widths *= math.exp(problem.log_marginal)
         self.log_chances = np.zeros(1) if complement else log_tails[sides, firsts]
 
     def weights(self, block: Block) -> Array:

@@ -21,7 +21,7 @@ from gaussex.inputs.types import Array
 # The probability that each check finds a fault in sound data. With the check of exchangeability,
 # and since a small fault is not reported, all three together stay below 1%.
 _FALSE_CORRELATION = 0.004
-_FALSE_INEQUALITY = 0.007
+_FALSE_INEQUALITY = 0.005
 _SAME = 1e-10  # the squared difference of two points at length 1 that is only rounding
 _NO_RESIDUAL = 1e-28  # the same for a point's squared residuals, over its squared data
 # A check reads an eighth of the data, which keeps it well below the cost of the fit; but at least
@@ -61,13 +61,17 @@ class Residuals:
         self.basis = basis
         self.values = pooled_residuals(data, basis)
         self.m = len(data) - basis.shape[1]
+        self.room = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)  # each row's share of df
+
+    @property
+    def squares(self) -> Array:
+        """Each row's sum of squares."""
+        return np.einsum("ij,ij->i", self.values, self.values)
 
     def with_equal_rows(self) -> "Residuals":
         """Return the residuals with each row scaled to the size that one variance would give it."""
-        room = np.maximum(1 - np.einsum("ij,ij->i", self.basis, self.basis), 0)
-        squares = np.einsum("ij,ij->i", self.values, self.values)
         other = copy.copy(self)
-        other.values = self.values * np.sqrt(room / self.m / (squares + _SAME))[:, None]
+        other.values = self.values * np.sqrt(self.room / self.m / (self.squares + _SAME))[:, None]
         return other
 
     @property
@@ -128,40 +132,61 @@ class Residuals:
         # A square's variance rises by half the excess kurtosis, and a point is in two differences.
         return 1 + max(float(kurtosis) - 3, 0.0)
 
-    def _variances_follow(self, pattern: Array, squares: Array, room: Array) -> float:
+    def _variances_follow(self, pattern: Array) -> float:
         """The chance of so strong a link between the rows' squares and a pattern: A's diagonal."""
+        room = self.room
         mean, inner = float(pattern @ room) / self.m, (self.basis.T * pattern) @ self.basis
         square = float(pattern**2 @ (2 * room - 1) + np.vdot(inner, inner))
-        excess = pattern @ squares - mean
+        excess = pattern @ self.squares - mean
         ends = pattern.min(), pattern.max()
         return self._chance(excess, mean, square, ends, self._variance_of_squares())
 
-    def unequal_variances(self, tested: Array, points: int) -> float:
-        """About the rate of a 5% test on so many points, if unequal variances raise it; else 0."""
-        n = len(self.basis)
+    def _rate_under(self, patterns: Array, tested: Array, points: int) -> float:
+        """Return how many points a 5% test would reject, if the variances follow some patterns."""
         m = self.m
-        leverage = np.einsum("ij,ij->i", tested, tested)
-        # Only a variance that goes with the tested columns or their leverage biases the test.
-        patterns = np.concatenate([leverage[None] * n, tested.T * math.sqrt(n)])
-        patterns = patterns[patterns.max(axis=1) - patterns.min(axis=1) > 1e-6]
-        if m < 2 or not len(patterns) or not self.values.size:
-            return 0.0
-        squares = np.einsum("ij,ij->i", self.values, self.values)
-        room = 1 - np.einsum("ij,ij->i", self.basis, self.basis)  # each row's share of the df
-        terms = np.concatenate([np.ones((1, n)), patterns])
-        gram = (terms * room) @ terms.T + 1e-9 * np.eye(len(terms))
-        variances = np.maximum(np.linalg.solve(gram, terms @ squares * m) @ terms, _LEAST_VARIANCE)
+        terms = np.concatenate([np.ones((1, len(self.basis))), patterns])
+        gram = (terms * self.room) @ terms.T + 1e-9 * np.eye(len(terms))
+        coefficients = np.linalg.solve(gram, terms @ self.squares * m)
+        variances = np.maximum(coefficients @ terms, _LEAST_VARIANCE)
         # The numerator's variance over the denominator's, and Satterthwaite's df for the latter.
-        axes, pooled = tested.shape[1], float(variances @ room)
-        ratio, df = variances @ leverage / axes / (pooled / m), pooled**2 / (variances**2 @ room)
+        axes = tested.shape[1]
+        pooled = float(variances @ self.room)
+        ratio = variances @ np.einsum("ij,ij->i", tested, tested) / axes / (pooled / m)
+        df = pooled**2 / (variances**2 @ self.room)
         x = special.betaincinv(m / 2, axes / 2, 0.05 / points)
-        rate = float(points * special.fdtrc(axes, df, (1 - x) / x * m / axes / ratio))
+        return float(points * special.fdtrc(axes, df, (1 - x) / x * m / axes / ratio))
+
+    def unequal_variances(self, tested: Array, points: int) -> float:
+        """Return about the rate of a 5% test on so many points, or 0 if the variances are sound."""
+        n = len(self.basis)
+        # Only a variance that goes with the tested columns or their leverage biases the test.
+        leverage = np.einsum("ij,ij->i", tested, tested)
+        direct = _varying(np.concatenate([leverage[None] * n, tested.T * math.sqrt(n)]))
+        if self.m < 2 or not len(direct) or not self.values.size:
+            return 0.0
+        # A row with an extreme regressor is fitted closely, so it hides its own variance. A trend
+        # over the regressor's ranks shows in the other rows.
+        ranked = _varying(np.array([_ranks(column) for column in tested.T]))
+        rate = max(self._rate_under(patterns, tested, points) for patterns in (direct, ranked))
         if rate < _MOST_EXCESS * 0.05:
             return 0.0
+        patterns = np.concatenate([direct, ranked])
         # With two groups every pattern is the same one, and needs no allowance for the others.
-        distinct = np.linalg.matrix_rank(terms) - 1
-        chance = min(self._variances_follow(pattern, squares, room) for pattern in patterns)
+        distinct = np.linalg.matrix_rank(np.concatenate([np.ones((1, n)), patterns])) - 1
+        chance = min(map(self._variances_follow, patterns))
         return -math.expm1(-rate) * (chance * distinct < 2 * _FALSE_INEQUALITY)  # one side is safe
+
+
+def _varying(patterns: Array) -> Array:
+    return patterns[np.ptp(patterns, axis=1) > 1e-6]
+
+
+def _ranks(column: Array) -> Array:
+    """Return the mid-ranks of a column of length 1, as fractions about 0."""
+    rounded = np.round(column, 9)
+    ordered = np.sort(rounded)
+    ranks = np.searchsorted(ordered, rounded, "left") + np.searchsorted(ordered, rounded, "right")
+    return ranks / len(column) - 1
 
 
 def check_sample_axis(centred: Array) -> None:

@@ -85,6 +85,30 @@ def with_implied_blocks(options: Options, design: Design) -> Options:
     return options._replace(blocks=Blocks(levels))
 
 
+def _used_groups(groups: Array, design: Design) -> Array:
+    return block_sums((design.tested**2).sum(axis=1), groups) > NEGLIGIBLE**2
+
+
+def _with_lone_rows_pooled(groups: Array, design: Design) -> Array:
+    """Return groups in which a cell with no variance of its own has joined the likest other."""
+    df = block_sums(1 - (design.fitted**2).sum(axis=1), groups)
+    lone = np.flatnonzero(_used_groups(groups, design) & (df < NEGLIGIBLE))
+    if not len(lone):
+        return groups
+    others = np.flatnonzero(df >= NEGLIGIBLE)
+    if len(others) < 2:
+        raise ValueError("equal_var=False needs two rows or more in each group, for its variance")
+    warn(
+        "design has a cell with only one row, so equal_var=False gives it another cell's variance. "
+        "If it varies more than that, the test can reject too often. Leave it out, or merge it.",
+        ModelWarning,
+    )
+    weights = block_sums(design.tested, groups)  # of each cell's mean, in each contrast
+    joined = np.arange(len(df))
+    joined[lone] = others[np.argmax(weights[lone] @ weights[others].T, axis=1)]
+    return np.unique(joined[groups], return_inverse=True)[1]
+
+
 def _welch(design: Design) -> Welch:
     """Return Welch's statistic, with a variance for each group of the factors under test."""
     groups = compared_groups(design)
@@ -93,10 +117,8 @@ def _welch(design: Design) -> Welch:
             "equal_var=False needs groups, but contrast compares none. For a slope, leave it out: "
             "resampling='sign-flip' weighs the rows by their variances."
         )
-    df = block_sums(1 - (design.fitted**2).sum(axis=1), groups)
-    used = block_sums((design.tested**2).sum(axis=1), groups) > NEGLIGIBLE**2
-    if df[used].min() < NEGLIGIBLE:
-        raise ValueError("equal_var=False needs two rows or more in each group, for its variance")
+    groups = _with_lone_rows_pooled(groups, design)
+    used = _used_groups(groups, design)
     return Welch(design.fitted, design.tested, groups, used, signed=not design.is_f)
 
 

@@ -151,3 +151,21 @@ def test_a_band_from_too_few_flipped_units_warns(name):
     fit = fit_of(DESIGNS[name])
     with pytest.warns(gx.ModelWarning, match="may cover too seldom"):
         gx.simultaneous_band(fit, n=999, rng=0)
+
+
+def test_welch_lends_a_variance_to_a_cell_with_one_row_and_says_so():
+    table = pd.DataFrame({"a": list("xxxxxxxyyyyyyyy"), "b": list("uvvvvvvuuuuvvvv")})
+    data = np.random.default_rng(0).standard_normal((len(table), 5))
+    with pytest.warns(gx.ModelWarning, match="only one row"):
+        fit = gx.LinearModel.from_formula("a * b", data, table, "a:b", equal_var=False)
+    assert np.isfinite(fit.statistics).all()
+    with pytest.raises(ValueError, match="two rows or more"):
+        gx.LinearModel(data, np.arange(len(table)) == 0, equal_var=False)
+
+
+def test_a_trend_in_the_variances_is_seen_although_an_extreme_row_hides_its_own():
+    rng = np.random.default_rng(0)
+    x = np.array([0.1, 0.3, 0.6, 0.9, 0.9, 0.9, 1.1, 1.2, 2.1, 6.6, 12.7])
+    data = np.sqrt(x)[:, None] * rng.standard_normal((len(x), 100))
+    with pytest.warns(gx.ModelWarning, match="unequal variances"):
+        gx.LinearModel(data, np.column_stack([x, np.ones(len(x))]), [1, 0])
