@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import gaussex as gx
 
-KINDS = "groups", "slope", "mean", "within", "mixed", "sites"
+KINDS = "groups", "slope", "mean", "within", "mixed", "sites", "follow-up"
 RESAMPLINGS = None, "rotation", "sign-flip", "permutation"
 NULL_MAPS = 199
 
@@ -157,6 +157,25 @@ def repeated(
     return NullDesign(name, table, formula, test, sds[group, None] * np.hstack(parts), keywords)
 
 
+def follow_up(visits, formula="t", test="t", drift_sd=0.0):
+    """Return subjects in two groups, each with its own number of visits and its own mean."""
+    subject = np.repeat(np.arange(len(visits)), visits)
+    time = np.concatenate([np.arange(count) for count in visits])
+    table = pd.DataFrame({"t": time, "group": _labels(subject % 2)})
+    effects = [_indicators(subject), drift_sd * _indicators(subject) * time[:, None]]
+    name = f"{test} in {formula}, visits {list(map(int, visits))}, drift {drift_sd:g}"
+    root = np.hstack([np.eye(len(subject)), *effects])
+    return NullDesign(name, table, formula, test, root, {"blocks": subject})
+
+
+def _random_follow_up(rng, sound):
+    """Return subjects that drop out at random. The first two are seen at least three times."""
+    visits = rng.geometric(rng.uniform(0.15, 0.5), rng.integers(10, 30))
+    visits[:2] += 2
+    formula, test = [("t", "t"), ("group", "group"), ("group * t", "group:t")][rng.integers(3)]
+    return follow_up(visits, formula, test, 0.0 if sound else rng.choice([0, 0.3]))
+
+
 def _sizes(rng, count, least, most):
     sizes = np.exp(rng.uniform(np.log(least), np.log(most + 1), count)).astype(int)
     return np.full(count, sizes.max()) if rng.random() < 0.3 else sizes
@@ -201,6 +220,8 @@ def random_design(rng, kind, sound=False):
         n = rng.integers(8, 30)
         sds = np.ones(n) if sound else np.exp(rng.uniform(0, 0.5) * rng.standard_normal(n))
         design = mean(rng.normal(rng.choice([0, 0.3, 2]), 1, n), sds)
+    elif kind == "follow-up":
+        design = _random_follow_up(rng, sound)
     else:
         design = _random_repeated(rng, kind, sound)
     return design._replace(points=int(rng.choice([15, 30, 100])))
@@ -219,6 +240,8 @@ def named_designs():
         "several trials in a condition": repeated(rng, [12], 2, **within, trials=5, drift_sd=1),
         "a subject-by-factor effect": repeated(rng, [12], 3, **within, trials=2, interaction_sd=1),
         "five non-spherical visits": repeated(rng, [10], 5, **within, drift_sd=1),
+        "one subject with four times the visits": follow_up([12] + [3] * 11),
+        "one block of 60 rows among blocks of 3": follow_up([60] + [3] * 19, "group", "group"),
         "Welch, 5 v 30, sds 3 and 1": groups([5, 30], [3, 1], equal_var=False),
         "Welch, 3 v 20, sds 3 and 1": groups([3, 20], [3, 1], equal_var=False),
         "a slope whose sd is a lognormal x": slope(lognormal, 1),

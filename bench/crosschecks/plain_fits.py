@@ -126,18 +126,35 @@ def random_t_maps(study, resampling, count, rng):
         yield cosines * np.sqrt((n - study.design.shape[1]) / (1 - cosines**2))
 
 
-def _row_variances(study, groupings):
-    """Return the variances by which sign flips weigh the rows, from four weighted fits."""
+def _generalised_hat(nuisance, covariance):
+    weighted = np.linalg.solve(covariance, nuisance).T
+    return nuisance @ np.linalg.solve(weighted @ nuisance, weighted)
+
+
+def _row_covariance(study, blocks, groups):
+    """Return the covariance by which sign flips weigh the rows, from four weighted fits."""
     data = study.data.transpose(0, 2, 1).reshape(len(study.data), -1)
-    nuisance = study.design[:, study.tested :]
-    variances = np.ones(len(data))
+    identity = np.eye(len(data))
+    same_block = blocks[:, None] == blocks
+    block_mean = same_block / same_block.sum(axis=1, keepdims=True)
+    same_group = groups[:, None] == groups
+    parts = [study.design * (blocks == block)[:, None] for block in range(blocks.max() + 1)]
+    onto_axes = sum(part @ np.linalg.pinv(part) for part in parts)
+    ranks = same_block @ onto_axes.diagonal()
+    covariance = identity
     for _ in range(4):
-        sds = np.sqrt(variances)[:, None]
-        squares = (data - nuisance @ np.linalg.lstsq(nuisance / sds, data / sds)[0]) ** 2
-        squares /= squares.mean(axis=0)
-        means = [[squares[sets == each].mean(axis=0) for each in sets] for sets in groupings]
-        variances = np.sqrt(np.mean(np.square(means), axis=2)).mean(axis=0) + 0.05
-    return variances
+        hat = _generalised_hat(study.design[:, study.tested :], covariance)
+        left_out = np.linalg.solve(1.001 * identity - hat * same_block, data - hat @ data)
+        residuals = onto_axes @ left_out
+        squares = same_block @ residuals**2 / ranks[:, None]
+        scales = block_mean.diagonal() @ squares / (blocks.max() + 1)
+        squares /= scales
+        shapes = same_block * ((residuals / scales) @ residuals.T) / squares.sum(axis=1)
+        own = np.sqrt((squares**2).mean(axis=1)) * (0.8 * shapes + 0.2 * identity)
+        of_group = same_group @ squares / same_group.sum(axis=1, keepdims=True)
+        pooled = block_mean @ np.sqrt((of_group**2).mean(axis=1))
+        covariance = (own + np.diag(pooled)) / 2 + 0.05 * identity
+    return covariance
 
 
 def weighted_flip_maps(study, blocks, groups, welch=False):
@@ -146,18 +163,17 @@ def weighted_flip_maps(study, blocks, groups, welch=False):
     Each flip's effects are scaled to the covariance of the observed ones. `groups` are those that
     the contrast compares, and with `welch` each has its own variance in a t statistic.
     """
-    variances = _row_variances(study, [blocks, groups])
-    nuisance = study.design[:, study.tested :]
-    weighted = nuisance.T / variances
-    to_residuals = np.eye(len(blocks)) - nuisance @ np.linalg.solve(weighted @ nuisance, weighted)
+    covariance = _row_covariance(study, blocks, groups)
+    hat = _generalised_hat(study.design[:, study.tested :], covariance)
+    to_residuals = np.eye(len(blocks)) - hat
     misfit = np.eye(len(blocks)) - study.design @ np.linalg.pinv(study.design)
     tested = np.linalg.pinv(study.design)[: study.tested].T
     tested = tested @ np.linalg.inv(linalg.sqrtm(tested.T @ tested))
-    root = linalg.sqrtm((tested.T * variances) @ tested)
+    root = linalg.sqrtm(tested.T @ covariance @ tested)
     maps = []
     for flip in all_flips(blocks):
         columns = (flip @ to_residuals).T @ tested
-        values, vectors = np.linalg.eigh((columns.T * variances) @ columns)
+        values, vectors = np.linalg.eigh(columns.T @ covariance @ columns)
         vectors = vectors[:, values > TIE]
         columns = columns @ (vectors / np.sqrt(values[values > TIE])) @ vectors.T @ root
         effects = np.tensordot(columns.T, study.data, 1)

@@ -35,6 +35,7 @@ _LAST_BIT = 3e-16
 _ROUNDING_SHARE = 5  # float32 is used if its rounding is so many times below the precision
 _PERIODIC_BELOW = 2e-4  # a precision that one round of Sobol points would not reach
 _STIRLING_FROM = 1e3  # the next term of the series, 7/(2880 a³), is then below rounding
+_MOST_RARE_CHANGE = 4.0  # times the mean: weights that reach further show in the measured spread
 _THINNEST = 1e-20  # interval that float32 can hold
 
 
@@ -217,8 +218,13 @@ class Within(Estimator):
         return weights.reshape(1, 1, block.n, self.each).mean(axis=3)
 
     def unseen(self, log_w: float) -> list[Unseen]:
-        """A steep row makes a narrow step, and a bound that seldom binds a rare loss of weight."""
-        return [NarrowFeatures(np.ones(1), self.widths), RareEvent(self.each, self.may_dip)]
+        """A steep row makes a narrow step, and a bound that seldom binds a rare change of weight.
+
+        That change is as large as the weight of the path that it befalls.
+        """
+        log_largest = min(max(self.log_scale - log_w, 0), math.log(_MOST_RARE_CHANGE))
+        change = self.may_dip * math.exp(log_largest)
+        return [NarrowFeatures(np.ones(1), self.widths), RareEvent(self.each, change)]
 
     def diagnostics(self) -> Diagnostics:
         source = self.box.source

@@ -40,8 +40,12 @@ def _representatives(levels: Array) -> Array:
 def estimate_nodes(
     curve: Curve, event_at: Callable[[int], Event], strategy: Strategy, run: Run
 ) -> None:
-    """Run at more and more of the curve's levels, until the rest can be interpolated."""
-    nodes = curve.first_nodes()
+    """Run at more and more of the curve's levels, until the rest can be interpolated.
+
+    If the call's budget runs out first, the error of the interpolation stays in the intervals.
+    """
+    first_nodes = curve.first_nodes()
+    nodes = set(first_nodes)
     full = run if len(nodes) == len(curve.open) else run.but(rtol=_NODE_SHARE * run.rtol)
     # Loose runs find where the nodes belong, so that the full ones can share their draws.
     stages = [full] if full is run or run.n or run.rtol >= _LOOSE else [run.aside(_LOOSE), full]
@@ -51,10 +55,12 @@ def estimate_nodes(
             ordered = sorted(pending)
             parts = [ordered[k : k + _AT_ONCE] for k in range(0, len(ordered), _AT_ONCE)]
             for part, share in zip(parts, stage.share(_PASS_SHARE).split(len(parts))):
+                if run.nearly_spent and first_nodes <= curve.answers.keys():
+                    return
                 answers = strategy.answers([event_at(k) for k in part], None, share)
                 curve.answers |= dict(zip(part, answers))
             pending = curve.more_nodes(run.rtol if stage is full else _LOOSE, run.confidence)
-            if not pending or run.nearly_spent:
+            if not pending:
                 break
             nodes |= pending
 

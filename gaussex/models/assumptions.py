@@ -21,7 +21,11 @@ from gaussex.inputs.types import Array
 # The probability that each check finds a fault in sound data. With the check of exchangeability,
 # and since a small fault is not reported, all three together stay below 1%.
 _FALSE_CORRELATION = 0.004
-_FALSE_INEQUALITY = 0.005
+_FALSE_INEQUALITY = 0.0045
+_FALSE_LOCAL_INEQUALITY = 0.001
+_STRETCHES = 12  # of the points, in which a fault that is confined to a few of them would show
+_LEAST_STRETCH = 8  # points: fewer show too little
+_LOCAL_CAUTION = 2  # the power of the allowance for kurtosis, in the far tail where a stretch lies
 _SAME = 1e-10  # the squared difference of two points at length 1 that is only rounding
 _NO_RESIDUAL = 1e-28  # the same for a point's squared residuals, over its squared data
 # A check reads an eighth of the data, which keeps it well below the cost of the fit; but at least
@@ -132,14 +136,14 @@ class Residuals:
         # A square's variance rises by half the excess kurtosis, and a point is in two differences.
         return 1 + max(float(kurtosis) - 3, 0.0)
 
-    def _variances_follow(self, pattern: Array) -> float:
+    def _variances_follow(self, pattern: Array, inflation: float) -> float:
         """The chance of so strong a link between the rows' squares and a pattern: A's diagonal."""
         room = self.room
         mean, inner = float(pattern @ room) / self.m, (self.basis.T * pattern) @ self.basis
         square = float(pattern**2 @ (2 * room - 1) + np.vdot(inner, inner))
         excess = pattern @ self.squares - mean
         ends = pattern.min(), pattern.max()
-        return self._chance(excess, mean, square, ends, self._variance_of_squares())
+        return self._chance(excess, mean, square, ends, inflation)
 
     def _rate_under(self, patterns: Array, tested: Array, points: int) -> float:
         """Return how many points a 5% test would reject, if the variances follow some patterns."""
@@ -157,12 +161,35 @@ class Residuals:
         return float(points * special.fdtrc(axes, df, (1 - x) / x * m / axes / ratio))
 
     def unequal_variances(self, tested: Array, points: int) -> float:
-        """Return about the rate of a 5% test on so many points, or 0 if the variances are sound."""
+        """Return about the rate of a 5% test on so many points, or 0 if the variances are sound.
+
+        The maximum comes from the worst points, so the worst stretch of them is judged alone too.
+        """
+        if self.m < 2 or not self.values.size:
+            return 0.0
+        inflation = self._variance_of_squares()
+        rate = self.pooled_inequality(tested, points, _FALSE_INEQUALITY, inflation)
+        stretches = min(_STRETCHES, self.values.shape[1] // _LEAST_STRETCH)
+        if rate or stretches < 2:
+            return rate
+        parts = np.array_split(self.values, stretches, axis=1)
+        leverage = np.einsum("ij,ij->i", tested, tested)
+        part = max(parts, key=lambda part: np.mean(leverage @ part**2))
+        worst = copy.copy(self)
+        worst.values = part / np.linalg.norm(part)
+        # A stretch is too short to show its own kurtosis, and one outlier can rule it.
+        false_alarms = _FALSE_LOCAL_INEQUALITY / stretches
+        return worst.pooled_inequality(tested, points, false_alarms, inflation**_LOCAL_CAUTION)
+
+    def pooled_inequality(
+        self, tested: Array, points: int, false_alarms: float, inflation: float
+    ) -> float:
+        """Return that rate from all these residuals, whose squares vary `inflation` times more."""
         n = len(self.basis)
         # Only a variance that goes with the tested columns or their leverage biases the test.
         leverage = np.einsum("ij,ij->i", tested, tested)
         direct = _varying(np.concatenate([leverage[None] * n, tested.T * math.sqrt(n)]))
-        if self.m < 2 or not len(direct) or not self.values.size:
+        if not len(direct):
             return 0.0
         # A row with an extreme regressor is fitted closely, so it hides its own variance. A trend
         # over the regressor's ranks shows in the other rows.
@@ -173,8 +200,8 @@ class Residuals:
         patterns = np.concatenate([direct, ranked])
         # With two groups every pattern is the same one, and needs no allowance for the others.
         distinct = np.linalg.matrix_rank(np.concatenate([np.ones((1, n)), patterns])) - 1
-        chance = min(map(self._variances_follow, patterns))
-        return -math.expm1(-rate) * (chance * distinct < 2 * _FALSE_INEQUALITY)  # one side is safe
+        chance = min(self._variances_follow(pattern, inflation) for pattern in patterns)
+        return -math.expm1(-rate) * (chance * distinct < 2 * false_alarms)  # one side is safe
 
 
 def _varying(patterns: Array) -> Array:

@@ -12,7 +12,7 @@ from gaussex.models.blocks import Blocks, as_blocks, block_sums, tested_within, 
 from gaussex.models.design import NEGLIGIBLE, Design
 from gaussex.models.factors import compared_groups, finest_nuisance_factor
 from gaussex.models.fitting import Fitted, in_rows, orthonormalise
-from gaussex.models.weights import row_variances
+from gaussex.models.weights import null_fit
 from gaussex.problems.fit_maps import FitMaps, rotations_of
 from gaussex.problems.pointwise import Pointwise, Pooled, Welch
 from gaussex.problems.relabellings import AdjustedFlips, Flips, Permutations
@@ -28,6 +28,7 @@ _SMALL_LEVEL = 3
 _LEAST_MOVED = 0.1
 # A tested column with a larger kurtosis than a normal sample's rests on a few rows.
 _NORMAL_KURTOSIS = 3.0
+_HIGH_LEVERAGE = 3.0  # times the mean, by the usual rule: such a row may carry the nuisance
 # A 95% band from flipped residuals covered 91% or less of means when the effect rested on fewer
 # independent rows than the first, or on fewer blocks than the second, each with several df.
 _FEWEST_BAND_ROWS = 5
@@ -188,13 +189,18 @@ def _needs_weights(fitted: Fitted, design: Design, options: Options) -> bool:
     kurtosis = np.mean(leverages**2) / np.mean(leverages) ** 2
     if kurtosis > _NORMAL_KURTOSIS + NEGLIGIBLE:
         return True
+    in_design = (design.fitted**2).sum(axis=1)
+    if in_design.max() > _HIGH_LEVERAGE * in_design.mean() + NEGLIGIBLE:
+        return True
     residuals = Residuals(fitted.watched, design.fitted)
     return residuals.unequal_variances(design.tested, int(fitted.live.sum())) > 0
 
 
-def _band_caveat(design: Design, blocks: Array, variances: Array) -> str | None:
-    """Return a warning for any band, if the effect rests on too few rows or blocks."""
-    contributions = block_sums((design.tested**2).sum(axis=1) * variances, blocks)
+def _band_caveat(design: Design, contributions: Array) -> str | None:
+    """Return a warning for any band, if the effect rests on too few rows or blocks.
+
+    `contributions` are the blocks' parts in the variance of the effect.
+    """
     units = contributions.sum() ** 2 / (contributions**2).sum() + NEGLIGIBLE
     if units < _FEWEST_BAND_BLOCKS and design.df > _SEVERAL_DF * len(contributions):
         remedy = "Reduce each block to one row, such as its own contrast, and fit those."
@@ -221,17 +227,16 @@ def _flipped(fitted: Fitted, design: Design, options: Options) -> FitMaps:
     nuisance = design.nuisance if meets else design.nuisance[:, :0]
     adjusted = meets and _needs_weights(fitted, design, options)
     flips = Flips(blocks)
-    variances = np.ones(len(blocks))
+    contributions = block_sums((design.tested**2).sum(axis=1), blocks)
     if adjusted:
-        groups = compared_groups(design)
-        groupings = [blocks] if groups is None else [blocks, groups]
-        variances = row_variances(fitted.watched, nuisance, groupings)
-        flips = AdjustedFlips(blocks, design.tested, nuisance, variances)
+        fit = null_fit(fitted.watched, design.tested, nuisance, blocks, compared_groups(design))
+        flips = AdjustedFlips(blocks, design.tested, nuisance, fit.coefficients, fit.root)
+        contributions = ((fit.root @ design.tested) ** 2).reshape(len(contributions), -1).sum(1)
         data -= data @ flips.coefficients.T @ nuisance.T
         orthonormalise(data)
     statistic = _statistic(fitted, design, options, nuisance, adjusted)
     maps = FitMaps(data, statistic, flips, fitted.has_ties)
-    maps.band_caveat = _band_caveat(design, blocks, variances)
+    maps.band_caveat = _band_caveat(design, contributions)
     return maps
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.inputs.types import Array
+from gaussex.inputs.types import Array, Foreign
 
 _FEWEST_BLOCKS = 4  # from which the halves of the rows are made of whole blocks
 _LOST = 1e-12  # a variance this small is rounding: a flip has turned an effect into a nuisance
@@ -76,12 +76,6 @@ class Flips(Discrete):
         return self.drawn(column[:, None], block)[0]
 
 
-def weighted_fit(nuisance: Array, variances: Array) -> Array:
-    """Return (Z'V⁻¹Z)⁻¹ Z'V⁻¹, which maps data to their weighted least-squares coefficients."""
-    weighted = nuisance.T / variances
-    return np.linalg.solve(weighted @ nuisance, weighted)
-
-
 def _power(matrices: Array, exponent: float) -> Array:
     """Return a power of symmetric matrices, in which an eigenvalue of zero stays zero."""
     values, vectors = np.linalg.eigh(matrices)
@@ -93,7 +87,7 @@ def _power(matrices: Array, exponent: float) -> Array:
 class AdjustedFlips(Flips):
     """Flips of weighted residuals, each scaled to give the effects their observed covariance.
 
-    Let X hold the tested columns, V the rows' variances, and R the map from data to the residuals
+    Let X hold the tested columns, V the rows' covariance, and R the map from data to the residuals
     of a weighted fit of the nuisance. The flip S gives the effects A'y, where A = R'SX. Fitting the
     nuisance has taken some variance from those, and none from the observed effects X'y. So A is
     replaced by A (A'VA)^(-1/2) (X'VX)^(1/2), which leaves the observed effects as they are.
@@ -101,19 +95,26 @@ class AdjustedFlips(Flips):
 
     additive = False
 
-    def __init__(self, blocks: Array, tested: Array, nuisance: Array, variances: Array) -> None:
-        """Take orthonormal columns. Any design that is flipped must start with the tested ones."""
+    def __init__(
+        self, blocks: Array, tested: Array, nuisance: Array, coefficients: Array, root: Foreign
+    ) -> None:
+        """Take orthonormal columns, the map to the nuisance's coefficients, and a root of V.
+
+        Any design that is flipped must start with the tested columns.
+        """
         super().__init__(blocks)
         self.nuisance = nuisance
-        self.variances = variances
-        self.coefficients = weighted_fit(nuisance, variances)
-        self.root = _power((tested.T * variances) @ tested, 0.5)
+        self.coefficients = coefficients
+        self.root = root
+        whitened = root @ tested
+        self.observed_root = _power(whitened.T @ whitened, 0.5)
 
     def _adjusted(self, frames: Array) -> Array:
-        flipped = frames[: len(self.root)]
+        flipped = frames[: len(self.observed_root)]
         columns = flipped - self.coefficients.T @ (self.nuisance.T @ flipped)
-        covariances = np.einsum("and,bnd->dab", columns * self.variances[:, None], columns)
-        scales = _power(covariances, -0.5) @ self.root
+        whitened = np.array([self.root @ column for column in columns])
+        covariances = np.einsum("and,bnd->dab", whitened, whitened)
+        scales = _power(covariances, -0.5) @ self.observed_root
         flipped[:] = np.einsum("and,dab->bnd", columns, scales)
         return frames
 

@@ -15,7 +15,7 @@ import gaussex as gx
 
 pytestmark = pytest.mark.filterwarnings("error::gaussex.ModelWarning")
 DESIGNS = named_designs()
-REPEATED = list(DESIGNS)[:6]
+REPEATED = list(DESIGNS)[:8]
 SETS = 120
 UNLIKELY = 1e-3
 RNG = np.random.default_rng(0)
@@ -38,7 +38,7 @@ def test_repeated_measures_are_served_by_default(name):
     assert_at_most(rejected, 0.05)
 
 
-@pytest.mark.parametrize("name", REPEATED)
+@pytest.mark.parametrize("name", REPEATED[:6])
 def test_repeated_measures_have_power(name):
     design = DESIGNS[name]
     first = (design.table[design.test] == "L00").to_numpy()
@@ -46,7 +46,7 @@ def test_repeated_measures_have_power(name):
     assert gx.adjusted_pvalues(fit, alternative="two-sided", n=999, rng=0).value[0] < 0.05
 
 
-@pytest.mark.parametrize("name", list(DESIGNS)[6:])
+@pytest.mark.parametrize("name", list(DESIGNS)[8:])
 def test_flips_allow_for_unequal_variances(name):
     warned, rejected, _ = error_rates.outcomes(DESIGNS[name], "sign-flip", 2 * SETS, seed=0)
     assert_at_most(warned, 0.01, 2 * SETS)
@@ -68,7 +68,7 @@ def test_permutations_refuse_an_effect_between_blocks(name):
         fit_of(DESIGNS[name], resampling="permutation")
 
 
-@pytest.mark.parametrize("name", list(DESIGNS)[3:])
+@pytest.mark.parametrize("name", REPEATED[3:6] + list(DESIGNS)[8:])
 def test_permutations_warn_if_rows_are_not_exchangeable(name):
     with pytest.warns(gx.ModelWarning, match="resampling='sign-flip'"):
         fit_of(DESIGNS[name]._replace(points=100), resampling="permutation")
@@ -169,3 +169,28 @@ def test_a_trend_in_the_variances_is_seen_although_an_extreme_row_hides_its_own(
     data = np.sqrt(x)[:, None] * rng.standard_normal((len(x), 100))
     with pytest.warns(gx.ModelWarning, match="unequal variances"):
         gx.LinearModel(data, np.column_stack([x, np.ones(len(x))]), [1, 0])
+
+
+def test_flips_allow_for_a_noisy_row_with_much_leverage_on_a_covariate():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([rng.standard_normal((20, 2)), np.ones(20)])
+    design[0, :2] = 4, 8
+    rejections = 0
+    for _ in range(2 * SETS):
+        data = rng.standard_normal((20, 30))
+        data[0] *= 6
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gx.ModelWarning)
+            fit = gx.LinearModel(data, design, [1, 0, 0], resampling="sign-flip")
+        pvalues = gx.adjusted_pvalues(fit, alternative="two-sided", n=199, rng=rng).value
+        rejections += pvalues.min() <= 0.05
+    assert_at_most(rejections, 0.05, 2 * SETS)
+
+
+def test_unequal_variances_at_a_few_of_the_points_are_seen():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        data = rng.standard_normal((40, 200))
+        data[:10, 50:66] *= 3
+        with pytest.warns(gx.ModelWarning, match="unequal variances"):
+            gx.LinearModel(data, np.arange(40) < 10)
