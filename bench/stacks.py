@@ -145,7 +145,7 @@ def stack_growth(options):
 
 
 def gradients(options):
-    """µs a box: with derivatives on 512 points, and the value alone at defaults and on as many."""
+    """µs a box: with derivatives at defaults, and the value alone at defaults and on 512 points."""
     row("points", "gradient", "value", "ratio", "value on 512 points", "ratio", header=True)
     warnings.simplefilter("ignore")
     for size in SIZES:

@@ -27,6 +27,7 @@ _MOST_ISOLATED = 256  # points with too few, whose clusters are sized from their
 _DOUBTFUL = 8.0  # times: a cluster that may be so much smaller than was assumed has too few
 _LUCK = 1.5  # The root of a count passes that of its mean by this once in a thousand times.
 _PICKS_SAVED = 100  # by ruling out isolated points, for each point of a cluster, at rtol = 1%
+_SIZING_COST = 2.0  # the work for each entry of those columns
 _PLAIN_SHARE = 0.2  # of the picks go by the tails alone: it bounds the harm of a wrong guess
 
 _TYPICAL = (np.arange(5) + 0.43) / 5  # quantiles at which clusters are sized, off any grid's rows
@@ -102,6 +103,7 @@ class _ClusterSizes:
         self, table: Array, rows: Array, picks: Array, others: Array | slice, sizes: Array
     ) -> None:
         signs = self.problem.signs
+        self.problem.planning_work += _SIZING_COST * len(rows) * table.shape[1] * len(signs)
         values = self.values.ravel()[picks] * signs[picks // self.problem.size]
         for sign, limits in zip(signs, self.limits[:, others]):
             padded = np.full(round_up(len(limits), WIDTH), 1e9, np.float32)

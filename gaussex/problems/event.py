@@ -69,6 +69,7 @@ class Problem(Marginals):
         self.lattices = 1 if lattice is None else lattice.lattices
         self.depth = np.zeros(self.size, np.int8) if lattice is None else lattice.depth
         self.accuracy = accuracy or Accuracy(level=1.0)
+        self.planning_work = 0.0  # that estimators have done on it before any draws
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the accuracy behind, since it holds the call's budget and workers only draw."""

@@ -26,7 +26,7 @@ def _advice(answer: Answer, run: Run, strategy: Strategy) -> str:
         return "Most of that is the bias of drawing only patches of the field: raise rtol."
     if answer.diagnostics.lattice is not None:
         return "Most of that is the bias of the finest lattice within reach: raise rtol."
-    return "Most of that is rounding or truncation: raise rtol, or lower the level."
+    return "Most of that is rounding, truncation or interpolation: raise rtol, or use lower levels."
 
 
 def _judged(answer: Answer, run: Run, strategy: Strategy) -> tuple[bool, Diagnostics]:

@@ -39,7 +39,9 @@ def job_on(
             bounds=(known.bounds[0], min(known.bounds[1] + rest, 0)),
         )
     rivals = iter(candidates(problem, functional, run.precision))
-    return Estimation(next(rivals), run, rivals=rivals, **reading)
+    first = next(rivals)
+    run.budget.charge(problem.planning_work)
+    return Estimation(first, run, rivals=rivals, **reading)
 
 
 def _futile(estimator: Estimator, run: Run) -> bool:

@@ -58,3 +58,15 @@ def test_the_sources_for_a_short_length_on_a_sphere_are_paid_for(entries):
     clusters = gx.theory.euler_characteristic(field, 4.63)
     assert clusters == pytest.approx(-np.log(0.95), rel=0.05)
     assert_holds(critical, 4.63, 1e-3)
+
+
+def test_step_down_over_thousands_of_levels_stops_at_its_budget(monkeypatch):
+    budget = Budget(SHORT_MINUTE)
+    monkeypatch.setattr(run, "Budget", lambda: budget)
+    monkeypatch.setattr(run, "_LATE", run._LATE * SHORT_MINUTE / costs.MINUTE)
+    factor = np.eye(41)[np.r_[np.zeros(5000, int), 1:41]]
+    statistics = np.random.default_rng(0).uniform(2, 6, len(factor))
+    field = gx.TField(gx.GaussianVector.from_factor(factor), 6)
+    with pytest.warns(gx.AccuracyWarning):
+        gx.adjusted_pvalues(field, statistics, alternative="greater", step_down=True, rng=0)
+    assert budget.ledger.spent < 1.5 * SHORT_MINUTE
