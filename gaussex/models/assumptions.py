@@ -26,6 +26,8 @@ _FALSE_LOCAL_INEQUALITY = 0.001
 _STRETCHES = 12  # of the points, in which a fault that is confined to a few of them would show
 _LEAST_STRETCH = 8  # points: fewer show too little
 _LOCAL_CAUTION = 2  # the power of the allowance for kurtosis, in the far tail where a stretch lies
+_MOST_LAGS = 3  # of the autoregression along the points: it then whitens a smooth curve
+_POINTS_FOR_A_LAG = 4
 _SAME = 1e-10  # the squared difference of two points at length 1 that is only rounding
 _NO_RESIDUAL = 1e-28  # the same for a point's squared residuals, over its squared data
 # A check reads an eighth of the data, which keeps it well below the cost of the fit; but at least
@@ -43,16 +45,33 @@ def watched_points(n: int, size: int) -> slice:
     return slice(None, None, max(n * size // entries, 1) | 1)  # odd, to miss a grid's own period
 
 
-def pooled_residuals(data: Array, basis: Array) -> Array:
-    """Return residuals of the differences between points in turn, for data of shape (n, K).
+def _innovations(curves: Array) -> Array:
+    """Return what is new at each point of some curves (n, K), given the few points before it.
 
-    Differences obey the model if the points do, and along a curve they are far more nearly
+    One autoregression serves all the rows and points. Its coefficients depend only on the products
+    between points, which no rotation or permutation of the rows can change.
+    """
+    order = min(_MOST_LAGS, curves.shape[1] // _POINTS_FOR_A_LAG)
+    new = np.diff(curves, axis=1, prepend=0)
+    if order:
+        lagged = [curves[:, lag : lag - order].ravel() for lag in range(order)]
+        earlier = np.array(lagged)
+        present = curves[:, order:].ravel()
+        weights = np.linalg.lstsq(earlier @ earlier.T, earlier @ present, rcond=_SAME)[0]
+        new[:, order:] = (present - weights @ earlier).reshape(len(curves), -1)
+    return new
+
+
+def pooled_residuals(data: Array, basis: Array) -> Array:
+    """Return residuals of the innovations along the points, for data of shape (n, K).
+
+    Innovations obey the model if the points do, and along a curve they are far more nearly
     independent, so they show a fault sooner. They have equal lengths, whose squares sum to 1.
     """
     residuals = data - basis @ (basis.T @ data)
     squares = np.einsum("ij,ij->j", residuals, residuals)
     varying = squares > _NO_RESIDUAL * np.einsum("ij,ij->j", data, data)
-    steps = np.diff(residuals[:, varying] / np.sqrt(squares[varying]), axis=1, prepend=0)
+    steps = _innovations(residuals[:, varying] / np.sqrt(squares[varying]))
     squares = np.einsum("ij,ij->j", steps, steps)
     distinct = squares > _SAME
     return steps[:, distinct] / np.sqrt(squares[distinct] * np.count_nonzero(distinct))
@@ -133,7 +152,7 @@ class Residuals:
         """
         squares = self.with_equal_rows().values ** 2
         kurtosis = (squares**2).mean(axis=1).sum() / (squares.mean(axis=1) ** 2).sum()
-        # A square's variance rises by half the excess kurtosis, and a point is in two differences.
+        # A square's variance rises by half the excess kurtosis, and neighbours may share it.
         return 1 + max(float(kurtosis) - 3, 0.0)
 
     def _variances_follow(self, pattern: Array, inflation: float) -> float:
@@ -201,7 +220,12 @@ class Residuals:
         # With two groups every pattern is the same one, and needs no allowance for the others.
         distinct = np.linalg.matrix_rank(np.concatenate([np.ones((1, n)), patterns])) - 1
         chance = min(self._variances_follow(pattern, inflation) for pattern in patterns)
-        return -math.expm1(-rate) * (chance * distinct < 2 * false_alarms)  # one side is safe
+        if chance * distinct >= 2 * false_alarms:  # The chance has two sides, and one is safe.
+            return 0.0
+        # An estimate that has only just passed a test tends to be too large. So the harm must
+        # still matter when it is lowered by one standard error.
+        errors = -special.ndtri(chance / 2)
+        return -math.expm1(-rate) * ((rate / 0.05) ** (1 - 1 / errors) >= _MOST_EXCESS)
 
 
 def _varying(patterns: Array) -> Array:

@@ -17,7 +17,7 @@ from gaussex.models.blocks import tested_within, within
 from gaussex.models.design import Design, span
 
 _BATCH = 32  # permutations that are made together. A first batch gives each estimate's mean and sd.
-_BATCHES = 16  # that a fault must exceed, so sound data show one with probability 1/513
+_BATCHES = 8  # that a fault must exceed, so sound data show one with probability 1/257
 _LEAST_RATIO = 1.07  # of variances: on 100 points, it raises a 5% test's rate to about 7.5%
 _MOST_POINTS = 256  # More would add little power, and each permutation reads them all.
 _ROUNDING = 1e-9  # of a variance near 1
