@@ -82,9 +82,9 @@ class Clusters:
 
         Examples
         --------
-        >>> table = gx.cluster_test(np.eye(4), 2, [0, 3, 4, 0], rng=0).table()
+        >>> table = gx.cluster_test(np.eye(4), 1, [0, 2, 3, 0], rng=0).table()
         >>> table.loc[1, ["size", "mass", "peak", "place"]].tolist()
-        [2.0, 7.0, 4.0, 2.0]
+        [2.0, 5.0, 3.0, 2.0]
         """
         (sites, statistics, labels), count = self._inner, len(self.measures)
         order = np.lexsort([-np.abs(statistics), labels])

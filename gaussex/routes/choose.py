@@ -56,8 +56,10 @@ class _Choice:
         route = self.open.pop(0)
         if self.best is None or answer.width(run.confidence) < self.best.width(run.confidence):
             self.best, self.taken = answer, route.name
-        self.reasons[route.name] = "it did not reach the tolerance"
-        if answer.meets(run) or not route.at_fault(answer, run):
+        at_fault = route.at_fault(answer, run)
+        cause = "its own bias" if at_fault else "its budget"
+        self.reasons[route.name] = f"{cause} kept it from the tolerance"
+        if answer.meets(run) or not at_fault:
             self.reasons |= {other.name: "it would take longer" for other in self.open}
             self.open = []
         elif route.holds_back and self.open:

@@ -141,6 +141,7 @@ def test_limits_come_from_the_environment_and_nested_groups(monkeypatch, tmp_pat
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
     assert (machine._cpu_quota.__wrapped__(), machine._installed.__wrapped__()) == (1, 1e9)
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)  # An earlier Dask test leaves it.
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert machine.usable_cores() == 1
 
