@@ -9,7 +9,7 @@ from gaussex.inputs.errors import ModelWarning, warn
 from gaussex.inputs.types import Array, Foreign
 from gaussex.models.assumptions import Residuals
 from gaussex.models.blocks import Blocks, as_blocks, block_sums, tested_within, within
-from gaussex.models.design import NEGLIGIBLE, Design
+from gaussex.models.design import NEGLIGIBLE, Design, lies_in
 from gaussex.models.factors import compared_groups, finest_nuisance_factor
 from gaussex.models.fitting import Fitted, in_rows, orthonormalise
 from gaussex.models.weights import null_fit
@@ -181,6 +181,18 @@ def _flips_meet_nuisance(design: Design, blocks: Array) -> bool:
     return any(np.abs(overlap).max(initial=0) > NEGLIGIBLE for overlap in overlaps)
 
 
+def _flips_move_nuisance(design: Design, blocks: Array) -> bool:
+    """Return whether flipping some block takes the nuisance out of its own span.
+
+    It does just if scaling the blocks by unrelated weights does so to one mixture of the columns.
+    """
+    if not design.nuisance.size:
+        return False
+    rng = np.random.default_rng(0)
+    mixture = design.nuisance @ rng.uniform(1, 2, design.nuisance.shape[1])
+    return not lies_in(design.nuisance, mixture * rng.uniform(1, 2, blocks.max() + 1)[blocks])
+
+
 def _needs_weights(fitted: Fitted, design: Design, options: Options) -> bool:
     """Return whether flips of the ordinary residuals could reject too often."""
     if options.blocks is not None or not options.equal_var:
@@ -222,9 +234,11 @@ def _flipped(fitted: Fitted, design: Design, options: Options) -> FitMaps:
             "blocks has one label, so there is nothing to flip: a block's rows share their sign"
         )
     data = in_rows(fitted.vectors, design)
-    # A nuisance that no flip brings into the effects need not be fitted again.
+    # A nuisance that flips move must be fitted again even if it never reaches the effects. A
+    # subject's mean can go with its own effect, and then the observed map alone would be spared it.
     meets = _flips_meet_nuisance(design, blocks)
-    nuisance = design.nuisance if meets else design.nuisance[:, :0]
+    moves = meets or _flips_move_nuisance(design, blocks)
+    nuisance = design.nuisance if moves else design.nuisance[:, :0]
     adjusted = meets and _needs_weights(fitted, design, options)
     flips = Flips(blocks)
     contributions = block_sums((design.tested**2).sum(axis=1), blocks)

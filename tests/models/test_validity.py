@@ -194,3 +194,10 @@ def test_unequal_variances_at_a_few_of_the_points_are_seen():
         data[:10, 50:66] *= 3
         with pytest.warns(gx.ModelWarning, match="unequal variances"):
             gx.LinearModel(data, np.arange(40) < 10)
+
+
+def test_flips_allow_for_a_subjects_mean_that_goes_with_its_own_effect():
+    rng = np.random.default_rng(0)
+    design = repeated(rng, [8], 4, "time", "time", trials=3, drift_sd=1)._replace(points=100)
+    _, rejected, _ = error_rates.outcomes(design, None, 3 * SETS, seed=0)
+    assert_at_most(rejected, 0.05, 3 * SETS)
