@@ -9,7 +9,7 @@ on those dimensions, T then has the mean tr A / m, and the variance
     2 (tr A² - (tr A)²/m) (tr G² - 1/m) / ((m - 1)(m + 2)).
 """
 
-import copy
+import functools
 import math
 
 import numpy as np
@@ -78,26 +78,26 @@ def pooled_residuals(data: Array, basis: Array) -> Array:
 
 
 class Residuals:
-    """The pooled residuals of data (n, K), beside the orthonormal columns of a design."""
+    """Pooled residuals (n, K), beside the orthonormal columns of a design."""
 
-    def __init__(self, data: Array, basis: Array) -> None:
+    def __init__(self, values: Array, basis: Array) -> None:
         self.basis = basis
-        self.values = pooled_residuals(data, basis)
-        self.m = len(data) - basis.shape[1]
+        self.values = values
+        self.m = len(values) - basis.shape[1]
         self.room = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)  # each row's share of df
+        self.squares = np.einsum("ij,ij->i", values, values)  # each row's sum of squares
 
-    @property
-    def squares(self) -> Array:
-        """Each row's sum of squares."""
-        return np.einsum("ij,ij->i", self.values, self.values)
+    @classmethod
+    def of(cls, data: Array, basis: Array) -> "Residuals":
+        """Return the pooled residuals of data (n, K)."""
+        return cls(pooled_residuals(data, basis), basis)
 
     def with_equal_rows(self) -> "Residuals":
         """Return the residuals with each row scaled to the size that one variance would give it."""
-        other = copy.copy(self)
-        other.values = self.values * np.sqrt(self.room / self.m / (self.squares + _SAME))[:, None]
-        return other
+        scales = np.sqrt(self.room / self.m / (self.squares + _SAME))
+        return Residuals(self.values * scales[:, None], self.basis)
 
-    @property
+    @functools.cached_property
     def _spread(self) -> float:
         """tr G² - 1/m."""
         u = self.values
@@ -194,8 +194,7 @@ class Residuals:
         parts = np.array_split(self.values, stretches, axis=1)
         leverage = np.einsum("ij,ij->i", tested, tested)
         part = max(parts, key=lambda part: np.mean(leverage @ part**2))
-        worst = copy.copy(self)
-        worst.values = part / np.linalg.norm(part)
+        worst = Residuals(part / np.linalg.norm(part), self.basis)
         # A stretch is too short to show its own kurtosis, and one outlier can rule it.
         false_alarms = _FALSE_LOCAL_INEQUALITY / stretches
         return worst.pooled_inequality(tested, points, false_alarms, inflation**_LOCAL_CAUTION)
@@ -246,7 +245,7 @@ def check_sample_axis(centred: Array) -> None:
     sizes = np.abs(part).max(axis=0)
     if sizes.any():
         constant = np.full((n, 1), n**-0.5)
-        residuals = Residuals(part[:, sizes > 0] / sizes[sizes > 0], constant)
+        residuals = Residuals.of(part[:, sizes > 0] / sizes[sizes > 0], constant)
         if (correlation := residuals.neighbour_correlation(_ALONG_A_CURVE)) > 0:
             warn(
                 f"x's rows are correlated with their neighbours (by {correlation:.2f}), as points "

@@ -58,7 +58,7 @@ def _check_without_blocks(fitted: Fitted, design: Design, options: Options) -> N
         where = "the levels of a factor of design, such as the subjects"
         _warn_not_exchangeable(excess, where, "that factor as blocks=, with resampling='sign-flip'")
         return
-    residuals = Residuals(fitted.watched, design.fitted)
+    residuals = Residuals.of(fitted.watched, design.fitted)
     equal_variances = options.resampling != "sign-flip"
     _check_independence(residuals, equal_variances)
     if equal_variances:
@@ -77,7 +77,7 @@ def _check_permutations_within(fitted: Fitted, design: Design, blocks: Array) ->
         indicators = np.eye(blocks.max() + 1)[blocks] / np.sqrt(np.bincount(blocks))
         basis = np.hstack([indicators, span(within(design.fitted, blocks))])
         tested = span(tested_within(design, blocks))
-        _check_equal_variances(Residuals(fitted.watched, basis), tested, int(fitted.live.sum()))
+        _check_equal_variances(Residuals.of(fitted.watched, basis), tested, int(fitted.live.sum()))
 
 
 def check_assumptions(fitted: Fitted, design: Design, options: Options) -> None:

@@ -70,8 +70,9 @@ def variance_excess(data: Array, design: Design, blocks: Array) -> float | None:
         """Return each estimate over its usual value, in the direction where that is largest."""
         return np.linalg.eigvalsh(whitening @ estimates @ whitening.swapaxes(1, 2))[..., -1]
 
-    centres = ratios(pilot).mean(axis=0)
-    sds = ratios(pilot).std(axis=0) + _ROUNDING**0.5
+    pilot_ratios = ratios(pilot)
+    centres = pilot_ratios.mean(axis=0)
+    sds = pilot_ratios.std(axis=0) + _ROUNDING**0.5
     observed = ratios(variances.of(variances.residuals[None])[0])
     if observed.max() < _LEAST_RATIO:
         return None

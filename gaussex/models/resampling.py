@@ -204,7 +204,7 @@ def _needs_weights(fitted: Fitted, design: Design, options: Options) -> bool:
     in_design = (design.fitted**2).sum(axis=1)
     if in_design.max() > _HIGH_LEVERAGE * in_design.mean() + NEGLIGIBLE:
         return True
-    residuals = Residuals(fitted.watched, design.fitted)
+    residuals = Residuals.of(fitted.watched, design.fitted)
     return residuals.unequal_variances(design.tested, int(fitted.live.sum())) > 0
 
 

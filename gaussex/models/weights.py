@@ -12,7 +12,6 @@ reduced to its coordinates on a few orthonormal axes, and has a small covariance
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gaussex.inputs.types import Array, Foreign
 from gaussex.models.blocks import block_sums
@@ -39,6 +38,8 @@ def _block_axes(columns: Array, blocks: Array) -> tuple[Foreign, Array]:
 
     Blocks of a lower rank are padded with coordinates that are always zero.
     """
+    from scipy import sparse
+
     sizes = np.bincount(blocks)
     in_order = np.argsort(blocks, kind="stable")
     axes = np.zeros((len(blocks), min(sizes.max(), columns.shape[1])))
@@ -111,6 +112,8 @@ def null_fit(
 
     The blocks are independent. Half of a block's covariance is that of its groups, if it has any.
     """
+    from scipy import sparse
+
     to_axes, ranks = _block_axes(np.hstack([tested, nuisance]), blocks)
     count = len(ranks)
     width = ranks.max()
