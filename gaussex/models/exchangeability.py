@@ -17,7 +17,8 @@ from gaussex.models.blocks import tested_within, within
 from gaussex.models.design import Design, span
 
 _BATCH = 32  # permutations that are made together. A first batch gives each estimate's mean and sd.
-_BATCHES = 8  # that a fault must exceed, so sound data show one with probability 1/257
+_BATCHES = 32  # With 1,024 permutations, their own noise costs little power at a level below 1%.
+_FALSE_ALARMS = 0.004  # of sound data sets: with the other checks of a fit, they stay below 1%
 _LEAST_RATIO = 1.07  # of variances: on 100 points, it raises a 5% test's rate to about 7.5%
 _MOST_POINTS = 256  # More would add little power, and each permutation reads them all.
 _ROUNDING = 1e-9  # of a variance near 1
@@ -55,7 +56,8 @@ class _RobustVariances:
 def variance_excess(data: Array, design: Design, blocks: Array) -> float | None:
     """Return the factor by which exchangeability understates the tested effect's variance.
 
-    It is None unless the data, of shape (n, K), show one that matters and is beyond chance.
+    It is None unless the data, of shape (n, K), show one that matters and is beyond chance. The
+    permutations stop as soon as too many have matched the data, so sound data need few.
     """
     step = -(-data.shape[1] // _MOST_POINTS)
     variances = _RobustVariances(data[:, ::step], design, blocks)
@@ -77,8 +79,10 @@ def variance_excess(data: Array, design: Design, blocks: Array) -> float | None:
     if observed.max() < _LEAST_RATIO:
         return None
     scores = np.where(observed >= _LEAST_RATIO, (observed - centres) / sds, -np.inf)
+    matches = 1  # The data match themselves.
     for _ in range(_BATCHES):
         shuffled = (ratios(variances.shuffled(rng)) - centres) / sds
-        if shuffled.max() >= scores.max() - _ROUNDING**0.5:
+        matches += np.count_nonzero(shuffled.max(axis=1) >= scores.max() - _ROUNDING**0.5)
+        if matches > _FALSE_ALARMS * (_BATCHES * _BATCH + 1):
             return None
     return float(observed[scores.argmax()])
