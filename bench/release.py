@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-COMMIT = "377a92659562a9b83dde53f3ee4a4aa914db3136"
+COMMIT = "0bed37695fa04e9f2583aa5eb832d5cd153ad482"
 ROOT = Path(__file__).parents[1]
 
 
@@ -26,11 +26,18 @@ def released_python(given):
     return python
 
 
+def without_checkout():
+    """Return the environment for the release: one BLAS thread, and no way to this checkout."""
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    env.pop("PYTHONPATH", None)
+    return env
+
+
 def in_process(python, script, *arguments):
     """What `report` printed there, on one BLAS thread; or None if the release failed."""
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     if python != sys.executable:
-        env.pop("PYTHONPATH", None)  # or the release could import this checkout
+        env = without_checkout()
     command = [python, script, "one", *map(str, arguments)]
     done = subprocess.run(command, env=env, text=True, capture_output=True)
     if done.returncode and python == sys.executable:

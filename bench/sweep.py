@@ -1,12 +1,18 @@
 """Everyday jobs drawn at random, at default arguments: how many converge, and how soon."""
 
+import json
 import signal
+import subprocess
+import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from measure import row, start, timed
+from measure import geometric_mean, row, start
+from release import ROOT, released_python, without_checkout
 from scipy import ndimage, special
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
@@ -15,7 +21,7 @@ from sklearn.gaussian_process import kernels as sk
 import gaussex as gx
 
 k = gx.kernels
-PATIENCE = 30  # seconds, after which a job is stopped
+PATIENCE = 30  # seconds of processor time, after which a job is stopped
 
 
 def log_uniform(rng, low, high):
@@ -155,8 +161,8 @@ def matrix(rng):
     return f"normal matrix of {size}", partial(gx.GaussianVector, cov / sd / sd[:, None])
 
 
-def job(seed):
-    """Its name, and the job, which builds its model as a user's would."""
+def job(seed, level=None):
+    """Return a job's name, its level, and the job, which builds its model as a user's would."""
     rng = np.random.default_rng(seed)
     kind = one_of(rng, finite=5, continuous=2.5, data=2, matrix=1)
     makers = {"data": data, "matrix": matrix}
@@ -167,10 +173,12 @@ def job(seed):
         rng, threshold=4, exceedance=4, curve=1, band=symmetric and kind != "continuous",
         pvalues=4 * (kind == "data"), steps=2 * (kind == "data"),
     )  # fmt: skip
-    level = 0.0
-    if question in ("exceedance", "curve"):  # users ask about levels that are seldom exceeded
+    if question in ("exceedance", "curve"):  # Users ask about levels that are seldom exceeded.
         w = log_uniform(rng, 1e-8, 0.3) if question == "exceedance" else 0.3
-        level = gx.threshold(build(), w, rtol=0.5, max_n=64, rng=0, workers=1, **side).value
+        if level is None:
+            level = gx.threshold(build(), w, rtol=0.5, max_n=64, rng=0, workers=1, **side).value
+    else:
+        level = 0.0
     far = special.ndtri(1e-6) / special.ndtri(1e-3)
     ask = {
         "threshold": partial(gx.threshold, alpha=rng.choice([0.05, 0.01]), **side),
@@ -180,35 +188,45 @@ def job(seed):
         "pvalues": partial(gx.adjusted_pvalues, **side),
         "steps": partial(gx.adjusted_pvalues, step_down=True, **side),
     }[question]
-    return f"{question}: {name}", lambda **options: ask(build(), **options)
+    return f"{question}: {name}", level, lambda **options: ask(build(), **options)
 
 
 def _stop(*_):
     raise TimeoutError
 
 
-def attempt(seed):
-    """The job's name, its seconds, whether it converged, and its route or error."""
+class Outcome(NamedTuple):
+    """What became of one job."""
+
+    seed: int
+    name: str
+    level: float | None
+    seconds: float = float(PATIENCE)
+    converged: bool = False
+    plan: str = ""  # its route, method and source; or its error
+    interval: tuple[float, float] = (-np.inf, np.inf)  # at 99.9%, of its last value
+
+
+def attempt(seed, level=None):
+    """Run one job, at a level that is given or else found first."""
     warnings.simplefilter("ignore")
-    signal.signal(signal.SIGALRM, _stop)
+    signal.signal(signal.SIGPROF, _stop)
     name = "while its level was being chosen"
     try:
-        signal.alarm(PATIENCE)
-        name, call = job(seed)
-        signal.alarm(PATIENCE)
-        seconds, answer = timed(partial(call, rng=seed, workers=1))
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+        name, level, call = job(seed, level)
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+        begun = time.process_time()
+        answer = call(rng=seed, workers=1)
+        seconds = time.process_time() - begun
     except (TimeoutError, MemoryError, ValueError) as error:
-        return seed, name, float(PATIENCE), False, f"{type(error).__name__} {error}"[:80]
+        return Outcome(seed, name, level, plan=f"{type(error).__name__} {error}"[:80])
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
     report = answer.diagnostics
-    return (
-        seed,
-        name,
-        seconds,
-        answer.converged,
-        f"{report.route}, {report.method}, {report.source}",
-    )
+    plan = f"{report.route}, {report.method}, {report.source}"
+    interval = tuple(float(np.ravel(end)[-1]) for end in answer.confidence_interval(0.999))
+    return Outcome(seed, name, level, seconds, bool(answer.converged), plan, interval)
 
 
 def warm_up():
@@ -221,23 +239,66 @@ def warm_up():
             gx.threshold(model, alpha, rtol=0.2, workers=1)
 
 
-def sweep(options):
-    """Each job runs on one thread, with the making of its model."""
-    seeds = range(options.first, options.first + options.jobs)
+def _outcomes(seeds, levels, processes):
     warm_up()
-    with ProcessPoolExecutor(options.processes) as pool:
-        results = list(pool.map(attempt, seeds))
-    seconds, converged = (np.array([result[k] for result in results]) for k in (2, 3))
-    row("jobs", "converged", "under 1 s", "over 10 s", "median, s", "90%", "most", header=True)
-    row(
-        len(results), f"{converged.mean():.1%}", f"{(seconds < 1).mean():.1%}",
-        (seconds > 10).sum(), *np.quantile(seconds, [0.5, 0.9, 1]),
-    )  # fmt: skip
+    with ProcessPoolExecutor(processes) as pool:
+        return list(pool.map(attempt, seeds, levels))
+
+
+def _released_outcomes(options):
+    """Return the release's outcomes. They take long, so they are kept under build/."""
+    path = ROOT / "build" / f"sweep-{options.first}-{options.jobs}.json"
+    if not path.exists():
+        command = [released_python(options.release), __file__, "one"]
+        command += map(str, (options.first, options.jobs, options.processes))
+        text = subprocess.check_output(command, env=without_checkout(), text=True)
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text.splitlines()[-1])
+    return [Outcome(*fields) for fields in json.loads(path.read_text())]
+
+
+def _summary(version, outcomes):
+    seconds = np.array([outcome.seconds for outcome in outcomes])
+    converged = np.mean([outcome.converged for outcome in outcomes])
+    quick = (seconds < 1).mean()
+    quantiles = np.quantile(seconds, [0.5, 0.9])
+    row(version, f"{converged:.1%}", f"{quick:.1%}", (seconds > 10).sum(), *quantiles)
+
+
+def _agree(old, new):
+    return old.interval[0] <= new.interval[1] and new.interval[0] <= old.interval[1]
+
+
+def _list(title, pairs):
     print()
-    row("seed", "the slowest jobs", "seconds", "converged", "route, method, source", header=True)
-    for result in sorted(results, key=lambda result: (result[3], -result[2]))[: options.shown]:
-        row(*result)
+    row("seed", title, "release, s", "now, s", "converged", "route, method, source", header=True)
+    for old, new in pairs:
+        row(new.seed, new.name, old.seconds, new.seconds, new.converged, new.plan)
+
+
+def sweep(options):
+    """Processor time of each job on one thread, with the making of its model."""
+    released = _released_outcomes(options)
+    seeds = [outcome.seed for outcome in released]
+    current = _outcomes(seeds, [outcome.level for outcome in released], options.processes)
+    row("version", "converged", "under 1 s", "over 10 s", "median, s", "90%", header=True)
+    _summary("release", released)
+    _summary("now", current)
+    pairs = list(zip(released, current))
+    gains = [old.seconds / new.seconds for old, new in pairs if old.seconds > 1]
+    gain = geometric_mean(gains)
+    print(f"\nThe {len(gains)} jobs that took the release over 1 s are {gain:.3g} times faster.")
+    slowest = sorted(pairs, key=lambda pair: (pair[1].converged, -pair[1].seconds))
+    _list("the slowest jobs", slowest[: options.shown])
+    answered = [(old, new) for old, new in pairs if old.converged]
+    slower = [(old, new) for old, new in answered if new.seconds > 2 * old.seconds]
+    _list("over twice as slow", slower)
+    _list("intervals that do not meet", [pair for pair in answered if not _agree(*pair)])
 
 
 if __name__ == "__main__":
-    start(__doc__, [sweep], jobs=200, first=0, shown=15, processes=2)
+    if sys.argv[1:2] == ["one"]:
+        first, jobs, processes = map(int, sys.argv[2:])
+        print(json.dumps(_outcomes(range(first, first + jobs), [None] * jobs, processes)))
+    else:
+        start(__doc__, [sweep], jobs=200, first=0, shown=15, processes=2, release="")
