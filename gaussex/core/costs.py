@@ -78,6 +78,10 @@ CAP_SCREEN, CAP_PRODUCT, CAP_COUNT, CAP_CANDIDATES = 0.04, 0.45, 4.0, 0.2
 CAP_TILT, CAP_LAYOUT = 90.0, 2.0
 CAP_ZOOM = 20  # times slower, where each pick needs its own magnified sphere
 
+# A rotation of a t or F field, for each of its axes: each point's statistic, and the axis itself.
+ROTATED_POINT = 5.0
+ROTATION = 3e3
+
 SCATTER = 3e5  # Python's time for one set of points of Algorithm 6.1
 
 # The runner.

@@ -113,7 +113,8 @@ class BoxRegion(Region):
         steps = np.diag(far - point)[self._live]
         return point + fractions[:, None] * steps[:, None], np.arange(len(steps))
 
-    def tangents(self, point: Array) -> Array:
+    @property
+    def axes(self) -> Array:
         return np.eye(self.dimension)[self._live]
 
     def curvatures(self, metric: Array) -> list[float]:

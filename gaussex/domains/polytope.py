@@ -11,6 +11,8 @@ from gaussex.domains.sites import Sites
 from gaussex.inputs.arrays import as_points, frozen
 from gaussex.inputs.types import Array
 
+_FLAT = 1e-9  # of the largest variance of a slope: a smaller one is the error of a difference
+
 
 class Polytope(Domain):
     """The convex hull of some points in 1 to 3 dimensions. It may be flat, or a single point.
@@ -90,6 +92,34 @@ class PolytopeRegion(Region):
             return float((room[slopes > 1e-9] / slopes[slopes > 1e-9]).min())
 
         return [chord(point, axis, reach(-s), reach(s)) for axis, s in zip(self._axes, normals.T)]
+
+    @property
+    def axes(self) -> Array:
+        return self._axes
+
+    def outline(self) -> Array:
+        return self.vertices[np.unique(self._simplices)]
+
+    def curvatures(self, metric: Array) -> list[float]:
+        variances, directions = np.linalg.eigh(metric)
+        # The field is constant along a direction with no variance, so the polytope loses it.
+        live = variances > _FLAT * variances.max()
+        whitened = (self.outline() - self.vertices[0]) @ self._axes.T @ directions[:, live]
+        whitened *= np.sqrt(variances[live])
+        if whitened.shape[1] < 2:
+            return [1.0, *np.ptp(whitened, axis=0)]
+        from scipy.spatial import ConvexHull
+
+        hull = ConvexHull(whitened)
+        if whitened.shape[1] == 2:
+            return [1.0, hull.area / 2, hull.volume]
+        # Each edge counts by its length and by the angle between the normals of its two facets.
+        corners = whitened[hull.simplices]
+        opposite = np.linalg.norm(corners[:, [1, 2, 0]] - corners[:, [2, 0, 1]], axis=2)
+        normals = hull.equations[:, :3]
+        chords = np.linalg.norm(normals[hull.neighbors] - normals[:, None], axis=2)
+        angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
+        return [1.0, float((opposite * angles).sum()) / (4 * math.pi), hull.area / 2, hull.volume]
 
     def corners(self) -> tuple[Array, Array] | None:
         solid = self.own_dimension == self.dimension

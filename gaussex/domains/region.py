@@ -44,6 +44,7 @@ def chord(point: Array, direction: Array, back: float, ahead: float, extent: int
 
 
 _SHORTEST_RAY = 0.3  # of the longest: a shorter one shows too little of the domain
+_OUTLINE_CELLS = 4  # across a ball: its outline then has a point every 22.5 degrees
 _SHRINK = 0.9  # of the cells at each try, until a lattice fits
 
 
@@ -83,12 +84,22 @@ class Region(ABC):
         ends = ends[lengths > _SHORTEST_RAY * lengths.max()]
         return point + fractions[:, None] * (ends - point)[:, None], np.zeros(len(ends), int)
 
-    def curvatures(self, metric: Array) -> list[float] | None:
-        """Intrinsic volumes under a constant metric on `tangents`, where they are known."""
-        return None
+    @abstractmethod
+    def curvatures(self, metric: Array) -> list[float]:
+        """Return its intrinsic volumes, under a constant metric on `axes`."""
+
+    @property
+    def axes(self) -> Array:
+        """Orthonormal rows that span the flat space in which it lies."""
+        return np.eye(self.dimension)
 
     def tangents(self, point: Array) -> Array:
-        return np.eye(self.dimension)
+        """Return orthonormal rows that run along it at a point."""
+        return self.axes
+
+    def outline(self) -> Array:
+        """Return points whose convex hull is nearly or just its own."""
+        return self.nodes(np.full(len(self.extent), _OUTLINE_CELLS))[0].points
 
     def corners(self) -> tuple[Array, Array] | None:
         """Of a box round it, if it is solid and has a `depth`."""

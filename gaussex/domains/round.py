@@ -184,4 +184,4 @@ class SphereRegion(Region):
         return self.project(point + fractions[:, None] * steps[:, None]), np.zeros(2, int)
 
     def curvatures(self, metric: Array) -> list[float]:
-        return [2, 0, self.measure * math.sqrt(max(np.linalg.det(metric), 0))]
+        return [2, 0, 2 * BallRegion(np.zeros(3), self.radius).curvatures(metric)[2]]

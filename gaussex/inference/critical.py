@@ -13,7 +13,8 @@ import numpy as np
 from gaussex.continuum.profile import FieldProfile
 from gaussex.inference.counted import counted_level
 from gaussex.inference.scale import MarginalScale
-from gaussex.methods.strategy import Strategy
+from gaussex.inference.smooth_level import smooth_level
+from gaussex.methods.strategy import AUTO, Strategy
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.problems.tails import cloglog, log_slope
@@ -34,6 +35,7 @@ _HARMLESS_STEP = 0.06  # of the tolerance: an error from the last step that does
 _TIGHTEN = 6  # the factor from one loose run's rtol to the next
 _FIRST_GUESS = 1.5  # on a continuous domain, about the log of w over the likeliest point's tail
 _FULL_SHARE = 0.8  # of the work left, for one full run: the rest is for a further step
+_NEAR_ONE = 0.9  # the alpha up to which rtol needs no tightening
 _MOST_SLACKNESS = 5.0  # near alpha = 1, log(1 - alpha) is known to this many times rtol
 
 
@@ -54,6 +56,10 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     if event.fit_maps is not None:
         answer = counted_level(event, alpha, run)
         return replace(answer, value=event.signs[0] * answer.value)
+    if strategy is AUTO and alpha < _NEAR_ONE:
+        smooth = smooth_level(event, alpha, run)
+        if smooth is not None:
+            return smooth
     scale, sign, log_alpha = MarginalScale(event), event.signs[0], math.log(alpha)
 
     def tail(level: float, at: Run) -> Answer:

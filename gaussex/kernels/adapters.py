@@ -1,6 +1,7 @@
 """Other people's kernels, recognised by what they can do, so that none is a dependency."""
 
 import copy
+import math
 
 import numpy as np
 
@@ -31,12 +32,28 @@ class _Callable(Kernel):
         return matrix
 
 
+def _radial_smoothness(kernel: Foreign) -> float | None:
+    """Return ν if a scikit-learn kernel is a multiple of its own RBF or Matérn, and else None."""
+    if not type(kernel).__module__.startswith("sklearn."):
+        return None
+    name = type(kernel).__name__
+    if name == "Product":
+        for constant, other in ((kernel.k1, kernel.k2), (kernel.k2, kernel.k1)):
+            if type(constant).__name__ == "ConstantKernel":
+                return _radial_smoothness(other)
+    if name == "Matern":
+        return float(kernel.nu)
+    return math.inf if name == "RBF" else None
+
+
 class _ScikitLearn(_Callable):
     _opaque = False
 
     def __init__(self, kernel: Foreign) -> None:
         super().__init__(copy.deepcopy(kernel))
         self._stationary = bool(kernel.is_stationary())
+        self._smoothness = _radial_smoothness(kernel)
+        self._one_scale = self._smoothness is not None
 
     def _evaluate(self, s: Array, t: Array) -> Foreign:
         return self.function(s) if t is s else self.function(s, t)

@@ -82,7 +82,7 @@ def variance_excess(data: Array, design: Design, blocks: Array) -> float | None:
     matches = 1  # The data match themselves.
     for _ in range(_BATCHES):
         shuffled = (ratios(variances.shuffled(rng)) - centres) / sds
-        matches += np.count_nonzero(shuffled.max(axis=1) >= scores.max() - _ROUNDING**0.5)
+        matches += int((shuffled.max(axis=1) >= scores.max() - _ROUNDING**0.5).sum())
         if matches > _FALSE_ALARMS * (_BATCHES * _BATCH + 1):
             return None
     return float(observed[scores.argmax()])

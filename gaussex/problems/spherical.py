@@ -53,7 +53,7 @@ def _sum_of_squares(copies: Copies, numbers: range, tilts: Tilts | None, length:
     return total
 
 
-class _Ratio(Spherical):
+class Ratio(Spherical):
     """A numerator over a denominator: of a field's copies, or of fixed data after a rotation."""
 
     df: float
@@ -92,9 +92,12 @@ class _Ratio(Spherical):
         )
         return self._statistic(leading, others, squares)
 
-    def _of_rotation(self, block: Block, own: Array | None, values: Array) -> Array:
-        """With random axes, or axes at the angle to the own vectors that gives the values."""
-        assert self.data is not None
+    def rotated(self, vectors: Array, block: Block, points: Array | None, values: Array) -> Array:
+        """Return the statistics of unit vectors (M, dimension) about random axes.
+
+        If points are given, each path's axes make the statistic at its point equal its value.
+        """
+        own = None if points is None else vectors[points]
         normals = block.generator(Stream.DRAW).standard_normal((block.n, self.dimension, self.axes))
         frames, triangle = np.linalg.qr(
             normals if own is None else np.concatenate([own[:, :, None], normals], axis=2)
@@ -104,7 +107,7 @@ class _Ratio(Spherical):
             c, s = self.coordinates(values)
             frames = frames[:, :, 1:]
             frames[:, :, 0] = c[:, None] * own + s[:, None] * frames[:, :, 0]
-        parts = [frames[:, :, axis] @ self.data.vectors.T for axis in range(self.axes)]
+        parts = [frames[:, :, axis] @ vectors.T for axis in range(self.axes)]
         others = sum(part**2 for part in parts[1:]) + 0.0
         return self._statistic(parts[0], others, 1 - parts[0] ** 2 - others)
 
@@ -113,19 +116,19 @@ class _Ratio(Spherical):
         return (
             self._of_copies(copies, None, none, none)
             if self.data is None
-            else self._of_rotation(block, None, none)
+            else self.rotated(self.data.vectors, block, None, none)
         )
 
     def tilted(self, copies: Copies, block: Block, tilts: Tilts, values: Array) -> Array:
         if self.data is not None:
-            return self._of_rotation(block, self.data.vectors[tilts.points], values)
+            return self.rotated(self.data.vectors, block, tilts.points, values)
         # The vector's length is free of its direction.
         length = np.sqrt(block.generator(Stream.SCALE).chisquare(self.dimension, block.n))
         c, s = self.coordinates(values)
         return self._of_copies(copies, tilts, length * c, length * s)
 
 
-class PointwiseT(_Ratio, TMarginal):
+class PointwiseT(Ratio, TMarginal):
     kind = T_KIND
 
     def __init__(self, df: int, data: Directions | None = None) -> None:
@@ -143,7 +146,7 @@ class PointwiseT(_Ratio, TMarginal):
         return leading / np.sqrt(np.maximum(denominator / self.df, 1e-300))
 
 
-class PointwiseF(_Ratio):
+class PointwiseF(Ratio):
     kind, symmetric, draw_cost = F_KIND, False, costs.T_QUANTILE
 
     def __init__(self, dfn: float, dfd: float, data: Directions | None = None) -> None:

@@ -14,6 +14,7 @@ from gaussex.problems.large import LargeGaussian
 from gaussex.routes.base import Declined, Question, Route
 from gaussex.routes.box import Box
 from gaussex.routes.complement import Complement
+from gaussex.routes.euler import Euler
 from gaussex.routes.lattices import Lattices
 from gaussex.routes.levels import Levels
 from gaussex.routes.maps import Maps
@@ -23,6 +24,9 @@ from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.refinement import until_precise
 
+# A route that is far quicker than any other wherever it serves. The others are not even planned
+# unless it fails, since that would take longer than its whole run.
+PREFERRED: tuple[type[Route], ...] = (Euler,)
 ROUTES: tuple[type[Route], ...] = Patches, Points, Lattices, Levels, Maps, Complement, Box
 _FIRST_SHARE = 0.8  # of the work left, for a route that has another behind it
 
@@ -35,19 +39,28 @@ class _Choice:
         self.reasons: dict[str, str] = {}
         self.best: Answer | None = None
         self.held_back: list[Route] = []  # routes that get a second try if all the others fail
-        for kind in ROUTES:
+        self.question = question
+        self.unplanned = [PREFERRED, ROUTES]
+        self._reopen(run)
+
+    def _plan(self, kinds: Sequence[type[Route]], run: Run) -> None:
+        for kind in kinds:
             try:
-                self.open += [kind(question, run)] if kind.applies(question) else []
+                if kind.applies(self.question):
+                    self.open.append(kind(self.question, run))
             except Declined as refusal:
-                self.reasons[kind.name], self.error = str(refusal), ValueError(str(refusal))
+                self.reasons[kind.name] = str(refusal)
+                self.error = ValueError(str(refusal))
         self.open.sort(key=lambda route: route.cost)
 
-    def refused(self, error: ValueError) -> None:
+    def refused(self, error: ValueError, run: Run) -> None:
         self.reasons[self.open.pop(0).name] = str(error)
         self.error = error if isinstance(error, TooLarge) else ValueError(str(error))
-        self._reopen()
+        self._reopen(run)
 
-    def _reopen(self) -> None:
+    def _reopen(self, run: Run) -> None:
+        while self.unplanned and not self.open:
+            self._plan(self.unplanned.pop(0), run)
         if not self.open:
             self.open = self.held_back
             self.held_back = []
@@ -62,10 +75,11 @@ class _Choice:
         if answer.meets(run) or not at_fault:
             self.reasons |= {other.name: "it would take longer" for other in self.open}
             self.open = []
+            self.unplanned = []
         elif route.holds_back and self.open:
             self.held_back.append(route)
         if not answer.meets(run):
-            self._reopen()
+            self._reopen(run)
 
     def result(self) -> Answer:
         if self.best is None:
@@ -83,13 +97,13 @@ def _settle(choices: Sequence[_Choice], run: Run) -> None:
         # The route that ends others' lists goes last, so that it takes them all at once.
         kind = type(max(waiting, key=lambda choice: len(choice.open)).open[0])
         group = [choice for choice in waiting if type(choice.open[0]) is kind]
-        spare = any(len(choice.open) > 1 for choice in group)
+        spare = any(len(choice.open) > 1 or choice.unplanned for choice in group)
         share = run.share(_FIRST_SHARE).but(last_resort=False) if spare else run
         try:
             found = until_precise([choice.open[0] for choice in group], share)
         except (Declined, TooLarge) as error:
             for choice in group:
-                choice.refused(error)
+                choice.refused(error, run)
         else:
             for choice, answer in zip(group, found):
                 choice.answered(answer, run)

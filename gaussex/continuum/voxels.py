@@ -1,0 +1,145 @@
+"""Two nested lattices on a domain, and the Euler characteristic of a set of their points.
+
+Each point has whole coordinates, and stands for the closed unit cube round them. The Euler
+characteristic of a union of such cubes is the number of its corners, less its edges, plus its
+squares, less its cubes.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussex.domains.box import BoxRegion
+from gaussex.domains.region import Lattice, Region, whole_points
+from gaussex.domains.round import SphereRegion
+from gaussex.domains.sites import Sites
+from gaussex.inputs.types import Array
+
+_FEWEST_ACROSS = 4  # cells across a ball or a polytope, so that the coarse lattice shows its shape
+_ON_BOUNDARY = 1e-9  # of the domain's extent: a point that is no further outside is kept
+
+
+class Voxels(NamedTuple):
+    """A fine lattice, of which the points with even coordinates form a coarse one."""
+
+    lattice: Lattice
+    # (2, M, K): on the coarse lattice and the fine, the neighbours that come before each point.
+    # M stands for a neighbour that does not exist.
+    earlier: Array
+
+
+@functools.cache
+def _earlier_offsets(dimension: int) -> Array:
+    """Return the steps to the neighbours that precede a point in lexicographic order."""
+    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=dimension)))
+    return offsets[: len(offsets) // 2]
+
+
+@functools.cache
+def _increments(neighbours: int) -> Array:
+    """Return what a cube adds to the Euler characteristic, for each set of earlier neighbours.
+
+    The bits of an index give the set. The cube adds those of its faces that none of them has.
+    """
+    dimension = round(math.log(2 * neighbours + 1, 3))
+    faces = np.array(list(itertools.product((-1, 0, 1), repeat=dimension)))  # from its centre
+    signs = (-1) ** np.count_nonzero(faces == 0, axis=1)
+    offsets = _earlier_offsets(dimension)
+    shared = ((offsets == 0) | (offsets == faces[:, None])).all(axis=2)
+    sharers = shared @ (1 << np.arange(neighbours))
+    is_new = (np.arange(2**neighbours)[:, None] & sharers) == 0
+    return is_new @ signs
+
+
+def characteristics(exceeds: Array, paths: Array, points: Array, earlier: Array) -> Array:
+    """Return the Euler characteristic of each path's excursion set on one lattice.
+
+    exceeds (n, M + 1) is false in its last column. paths and points list its true entries that lie
+    on the lattice, whose table of neighbours is `earlier`.
+    """
+    present = exceeds.ravel().take(earlier[points] + (paths * exceeds.shape[1])[:, None])
+    neighbourhoods = present @ (1 << np.arange(earlier.shape[1]))
+    return np.bincount(paths, _increments(earlier.shape[1])[neighbourhoods], len(exceeds))
+
+
+def _neighbour_tables(whole: Array) -> Array:
+    """Return `Voxels.earlier` for points with these whole coordinates."""
+    margin = 2
+    shape = whole.max(axis=0) + 2 * margin + 1
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    cells = (whole + margin) @ strides
+    point_in = np.full(shape.prod(), len(whole))
+    point_in[cells] = np.arange(len(whole))
+    steps = _earlier_offsets(whole.shape[1]) @ strides
+    return np.array([point_in[cells[:, None] + spacing * steps] for spacing in (2, 1)])
+
+
+def _even_cells(lengths: Array, step: float) -> Array:
+    """Return the fewest cells, an even number on each axis, that are no longer than the step."""
+    return 2 * np.clip(np.ceil(lengths / (2 * step)), 1, 1e15)
+
+
+class _Frame(NamedTuple):
+    """A box round a solid domain, in whose axes the field's slopes are uncorrelated."""
+
+    corner: Array
+    edges: Array  # (k, d): the vectors along its sides
+    lengths: Array  # (k,): of those, in the field's metric
+
+
+def _frame(domain: Region, metric: Array) -> _Frame:
+    """Return the box whose axes are also the domain's own principal axes."""
+    root = np.linalg.cholesky(metric)
+    outline = domain.outline()
+    centre = outline.mean(axis=0)
+    whitened = (outline - centre) @ domain.axes.T @ root
+    rotation = np.linalg.svd(whitened, full_matrices=False)[2]
+    coordinates = whitened @ rotation.T
+    back = rotation @ np.linalg.solve(root, domain.axes)
+    lengths = np.ptp(coordinates, axis=0)
+    return _Frame(centre + coordinates.min(axis=0) @ back, lengths[:, None] * back, lengths)
+
+
+class VoxelPlan:
+    """The cells of a domain's fine lattice, which are no longer than a step in the metric."""
+
+    def __init__(self, domain: Region, metric: Array, step: float) -> None:
+        self.domain = domain
+        self.frame: _Frame | None = None
+        if isinstance(domain, BoxRegion):
+            self.cells = _even_cells(domain.extent * np.sqrt(metric.diagonal()), step)
+        elif isinstance(domain, SphereRegion):
+            self.cells = _even_cells(domain.extent * np.linalg.norm(metric, 2) ** 0.5, step)
+        else:
+            self.frame = _frame(domain, metric)
+            self.cells = np.maximum(_even_cells(self.frame.lengths, step), _FEWEST_ACROSS)
+
+    @property
+    def size(self) -> float:
+        """About how many points the lattice has."""
+        if self.frame is None:
+            return self.domain.size(self.cells)
+        box_measure = math.sqrt(abs(np.linalg.det(self.frame.edges @ self.frame.edges.T)))
+        return float(np.prod(self.cells + 1)) * self.domain.measure / box_measure
+
+    def _nodes(self) -> tuple[Sites, Array, float]:
+        """Return the points, their whole coordinates, and the longest step between them."""
+        cells = self.cells.astype(int)
+        domain = self.domain
+        if self.frame is None:
+            sites, whole = domain.nodes(cells)
+            return sites, whole[:, whole.any(axis=0)], float((domain.extent / cells).max())
+        steps = self.frame.edges / cells[:, None]
+        whole = whole_points(cells)
+        points = self.frame.corner + whole @ steps
+        inside = domain.depth(points) > -_ON_BOUNDARY * domain.extent.max()
+        return Sites(points[inside]), whole[inside], float(np.linalg.norm(steps, axis=1).max())
+
+    def voxels(self) -> Voxels:
+        """Return the lattices."""
+        sites, whole, spacing = self._nodes()
+        depth = (whole % 2).max(axis=1).astype(np.int8)
+        return Voxels(Lattice(sites, depth, 2, spacing), _neighbour_tables(whole))

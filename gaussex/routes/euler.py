@@ -1,0 +1,143 @@
+"""Smooth stationary fields: coarse lattices, with the Euler characteristic as a control.
+
+Lengths here are in the field's metric, in which its slope has variance 1. For a squared exponential
+that unit is the length scale.
+"""
+
+import math
+
+import numpy as np
+
+from gaussex.continuum.smooth import smooth_field
+from gaussex.continuum.voxels import VoxelPlan
+from gaussex.domains.box import BoxRegion
+from gaussex.domains.region import Region
+from gaussex.estimators.base import working_type
+from gaussex.estimators.euler import EulerCount
+from gaussex.problems.laws import Normal
+from gaussex.routes.base import Declined, Question, Route
+from gaussex.runner.run import Run
+from gaussex.solvers.answer import Answer
+from gaussex.solvers.euler import EulerEstimation, Expected
+from gaussex.solvers.solve import Job
+
+# The Gaussian levels between which it serves. Below the first, the characteristic counts holes as
+# well as pieces. Beyond the second, neighbours on a lattice differ by little more than rounding.
+_LOWEST_LEVEL = 1.0
+_HIGHEST_LEVEL = 300.0
+_LOWEST_FOR_PART = 2.0  # Below it, excursions are too wide to be judged on a part of the domain.
+_MOST_CLUSTERS = 1.5  # expected on the lattices: with more, conditioning on one is no help
+# The first step, times the level. A lattice with this step sees about 90% of χ for each dimension.
+_COARSENESS = 2.0
+_LONGEST_STEP = 0.7  # which still tells two excursions of a squared exponential from one
+_SMOOTHEST = 3.0  # λ₄/λ₂² of that kernel
+_RIPPLE_POWER = 0.35  # of λ₄/λ₂²: Matérn 5/2 then starts with a step that serves at most levels
+_STEP_POWER = 1.3  # The bias from the lattice falls about as this power of the step.
+_MOST_SHRINK = 2.5  # of the step in one refinement, since a coarse lattice measures its bias badly
+# The side of a part: at low levels, and times a high level. Both hold a pair of excursions at any
+# distance at which they depend on each other much.
+_PART_SIDE = 3.5
+_PART_COARSENESS = 16.0
+_WORTH_A_PART = 2.0  # times fewer points than the whole domain
+# Points of a lattice. Beyond the first, a dense factor takes seconds. On a box the FFT serves, and
+# beyond the second a Gaussian field has quicker patches.
+_MOST_POINTS = 5000
+_MOST_GAUSSIAN_CELLS = 2e4
+_MOST_CELLS = 2e5
+
+
+class Euler(Route):
+    """Its discretisation parameters are the lattice's step, and the part that it covers."""
+
+    name = "euler"
+    cost = 0.0
+    estimation: EulerEstimation
+
+    @staticmethod
+    def applies(question: Question) -> bool:
+        """Return whether the question is the probability that such a field exceeds one level."""
+        plain = question.exceeding and question.functional is None and not question.candidates
+        return plain and smooth_field(question.event) is not None
+
+    def __init__(self, question: Question, run: Run) -> None:
+        self.event = question.event
+        smooth = smooth_field(self.event)
+        assert smooth is not None
+        self.smooth = smooth
+        self.marginals = smooth.marginals(self.event)
+        if not np.isfinite(self.marginals.limits).all():
+            raise Declined("a side cannot exceed, or is sure to")
+        sharpness = self.marginals.sharpness
+        if self.marginals.normal_score < _LOWEST_LEVEL or sharpness > _HIGHEST_LEVEL:
+            raise Declined("the level is too low or too high")
+        self.log_expected = smooth.log_expected(self.marginals)
+        ripples = max(smooth.curvature / _SMOOTHEST, 1)
+        self.step = min(
+            _COARSENESS / sharpness / ripples**_RIPPLE_POWER, _LONGEST_STEP / math.sqrt(ripples)
+        )
+        self.side = math.inf
+        # Only a kernel that is known to decay lets a part of the domain speak for the rest.
+        if smooth.field.kernel.one_scale and self.marginals.normal_score >= _LOWEST_FOR_PART:
+            self.side = min(_PART_SIDE, _PART_COARSENESS / sharpness)
+        self._plan()
+
+    def _part(self) -> Region:
+        """Return a box with the domain's dimension, and sides of at most `side`."""
+        domain = self.smooth.field.domain
+        sides = self.side / np.sqrt(self.smooth.metric.diagonal())
+        if isinstance(domain, BoxRegion):
+            sides = np.minimum(sides, domain.upper - domain.lower)
+        else:  # In its own metric, a kernel with one scale is the same in every direction.
+            sides[domain.own_dimension :] = 0
+        return BoxRegion(np.zeros(domain.dimension), sides)
+
+    def _plan(self) -> None:
+        """Choose between the domain and a part of it, and decline if neither will do."""
+        smooth = self.smooth
+        domain = smooth.field.domain
+        plan = VoxelPlan(domain, smooth.metric_on(domain), self.step)
+        log_sampled = self.log_expected
+        if self.side < math.inf:
+            part = self._part()
+            smaller = VoxelPlan(part, smooth.metric_on(part), self.step)
+            if _WORTH_A_PART * smaller.size < plan.size:
+                plan = smaller
+                log_sampled = smooth.log_expected(self.marginals, part)
+        if math.isnan(self.log_expected + log_sampled) or log_sampled > math.log(_MOST_CLUSTERS):
+            raise Declined("the level is too low for excursions to be few and simple")
+        most = _MOST_GAUSSIAN_CELLS if isinstance(self.event.law, Normal) else _MOST_CELLS
+        if plan.size > (most if isinstance(plan.domain, BoxRegion) else _MOST_POINTS):
+            raise Declined("its lattice would be too large")
+        self.plan = plan
+        self.expected = Expected(self.log_expected, log_sampled)
+
+    def job(self, run: Run, may_refine: bool) -> Job:
+        """Return the estimation on the present lattices."""
+        voxels = self.plan.voxels()
+        if voxels.lattice.depth.all():
+            raise Declined("the domain is too thin for its coarse lattice")
+        problem = self.event.problem(voxels.lattice)
+        estimator = EulerCount(problem, voxels, working_type(problem, None, run.precision))
+        self.estimation = EulerEstimation(
+            estimator, run, may_refine=may_refine, expected=self.expected
+        )
+        return self.estimation
+
+    def refine(self, answer: Answer, excess: float, run: Run) -> bool:
+        """Enlarge the part or shorten the step, whichever has the larger bias."""
+        estimation = self.estimation
+        if estimation.part_bias + estimation.lattice_bias < answer.systematic() / 2:
+            return False
+        if estimation.part_bias > estimation.lattice_bias:
+            self.side = math.inf
+        else:
+            self.step /= min(max(excess ** (1 / _STEP_POWER), 1.3), _MOST_SHRINK)
+        try:
+            self._plan()
+        except Declined:
+            return False
+        return True
+
+    def at_fault(self, answer: Answer, run: Run) -> bool:
+        """Return whether the answer has a bias that other lattices or patches may not have."""
+        return bool(answer.systematic() > run.rtol / 2)
