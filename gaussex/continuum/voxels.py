@@ -18,9 +18,6 @@ from gaussex.domains.round import SphereRegion
 from gaussex.domains.sites import Sites
 from gaussex.inputs.types import Array
 
-_FEWEST_ACROSS = 4  # cells across a ball or a polytope, so that the coarse lattice shows its shape
-_ON_BOUNDARY = 1e-9  # of the domain's extent: a point that is no further outside is kept
-
 
 class Voxels(NamedTuple):
     """A fine lattice, of which the points with even coordinates form a coarse one."""
@@ -83,9 +80,9 @@ def _even_cells(lengths: Array, step: float) -> Array:
 
 
 class _Frame(NamedTuple):
-    """A box round a solid domain, in whose axes the field's slopes are uncorrelated."""
+    """A box as large as a solid domain, in whose axes the field's slopes are uncorrelated."""
 
-    corner: Array
+    centre: Array
     edges: Array  # (k, d): the vectors along its sides
     lengths: Array  # (k,): of those, in the field's metric
 
@@ -97,14 +94,17 @@ def _frame(domain: Region, metric: Array) -> _Frame:
     centre = outline.mean(axis=0)
     whitened = (outline - centre) @ domain.axes.T @ root
     rotation = np.linalg.svd(whitened, full_matrices=False)[2]
-    coordinates = whitened @ rotation.T
-    back = rotation @ np.linalg.solve(root, domain.axes)
-    lengths = np.ptp(coordinates, axis=0)
-    return _Frame(centre + coordinates.min(axis=0) @ back, lengths[:, None] * back, lengths)
+    lengths = np.ptp(whitened @ rotation.T, axis=0)
+    directions = rotation @ np.linalg.solve(root, domain.axes)
+    return _Frame(centre, lengths[:, None] * directions, lengths)
 
 
 class VoxelPlan:
-    """The cells of a domain's fine lattice, which are no longer than a step in the metric."""
+    """The cells of a domain's fine lattice, which are about one step long in the metric.
+
+    A ball or a polytope gets the lattice of a box, of which each shell is pulled along rays from
+    the centre into the domain's shape. Unlike a lattice that is cut to shape, it has no gaps.
+    """
 
     def __init__(self, domain: Region, metric: Array, step: float) -> None:
         self.domain = domain
@@ -115,15 +115,14 @@ class VoxelPlan:
             self.cells = _even_cells(domain.extent * np.linalg.norm(metric, 2) ** 0.5, step)
         else:
             self.frame = _frame(domain, metric)
-            self.cells = np.maximum(_even_cells(self.frame.lengths, step), _FEWEST_ACROSS)
+            self.cells = _even_cells(self.frame.lengths, step)
 
     @property
     def size(self) -> float:
-        """About how many points the lattice has."""
+        """The number of points of the lattice."""
         if self.frame is None:
             return self.domain.size(self.cells)
-        box_measure = math.sqrt(abs(np.linalg.det(self.frame.edges @ self.frame.edges.T)))
-        return float(np.prod(self.cells + 1)) * self.domain.measure / box_measure
+        return float(np.prod(self.cells + 1))
 
     def _nodes(self) -> tuple[Sites, Array, float]:
         """Return the points, their whole coordinates, and the longest step between them."""
@@ -132,11 +131,14 @@ class VoxelPlan:
         if self.frame is None:
             sites, whole = domain.nodes(cells)
             return sites, whole[:, whole.any(axis=0)], float((domain.extent / cells).max())
-        steps = self.frame.edges / cells[:, None]
+        centre, edges, _ = self.frame
         whole = whole_points(cells)
-        points = self.frame.corner + whole @ steps
-        inside = domain.depth(points) > -_ON_BOUNDARY * domain.extent.max()
-        return Sites(points[inside]), whole[inside], float(np.linalg.norm(steps, axis=1).max())
+        in_cube = 2 * whole / cells - 1
+        shells = np.abs(in_cube).max(axis=1)
+        rays = in_cube @ edges
+        scales = shells / np.maximum(domain.gauge(centre, rays), 1e-300)
+        spacing = float((np.linalg.norm(edges, axis=1) / cells).max())
+        return Sites(centre + scales[:, None] * rays), whole, spacing
 
     def voxels(self) -> Voxels:
         """Return the lattices."""

@@ -100,6 +100,11 @@ class PolytopeRegion(Region):
     def outline(self) -> Array:
         return self.vertices[np.unique(self._simplices)]
 
+    def gauge(self, centre: Array, offsets: Array) -> Array:
+        normals = self._faces[:, :-1] @ self._axes
+        distances = -self._faces[:, -1] - normals @ (centre - self.vertices[0])
+        return (offsets @ normals.T / distances).max(axis=1)
+
     def curvatures(self, metric: Array) -> list[float]:
         variances, directions = np.linalg.eigh(metric)
         # The field is constant along a direction with no variance, so the polytope loses it.

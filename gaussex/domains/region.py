@@ -44,7 +44,6 @@ def chord(point: Array, direction: Array, back: float, ahead: float, extent: int
 
 
 _SHORTEST_RAY = 0.3  # of the longest: a shorter one shows too little of the domain
-_OUTLINE_CELLS = 4  # across a ball: its outline then has a point every 22.5 degrees
 _SHRINK = 0.9  # of the cells at each try, until a lattice fits
 
 
@@ -98,8 +97,8 @@ class Region(ABC):
         return self.axes
 
     def outline(self) -> Array:
-        """Return points whose convex hull is nearly or just its own."""
-        return self.nodes(np.full(len(self.extent), _OUTLINE_CELLS))[0].points
+        """Return points round its middle that show its size in every direction, if it is solid."""
+        raise NotImplementedError
 
     def corners(self) -> tuple[Array, Array] | None:
         """Of a box round it, if it is solid and has a `depth`."""
@@ -107,6 +106,10 @@ class Region(ABC):
 
     def depth(self, points: Array) -> Array:
         """How far inside it each point lies; negative outside."""
+        raise NotImplementedError
+
+    def gauge(self, centre: Array, offsets: Array) -> Array:
+        """Return the length of each offset from its middle, over the way to its boundary."""
         raise NotImplementedError
 
     def project(self, points: Array) -> Array:

@@ -1,5 +1,6 @@
 """Balls and spheres."""
 
+import itertools
 import math
 
 import numpy as np
@@ -103,6 +104,15 @@ class BallRegion(Region):
 
     def depth(self, points: Array) -> Array:
         return self.radius - np.linalg.norm(points - self.center, axis=1)
+
+    def gauge(self, centre: Array, offsets: Array) -> Array:
+        return np.linalg.norm(offsets, axis=1) / self.radius
+
+    def outline(self) -> Array:
+        axes = np.eye(self.dimension)
+        corners = np.array(list(itertools.product((-1, 1), repeat=self.dimension)))
+        directions = np.vstack([axes, -axes, corners / math.sqrt(self.dimension)])
+        return self.center + self.radius * directions
 
     def curvatures(self, metric: Array) -> list[float]:
         # Under the metric the ball is an ellipsoid, with these squared semi-axes.

@@ -75,10 +75,11 @@ class Euler(Route):
         self.step = min(
             _COARSENESS / sharpness / ripples**_RIPPLE_POWER, _LONGEST_STEP / math.sqrt(ripples)
         )
+        self.first_side = min(_PART_SIDE, _PART_COARSENESS / sharpness)
         self.side = math.inf
         # Only a kernel that is known to decay lets a part of the domain speak for the rest.
         if smooth.field.kernel.one_scale and self.marginals.normal_score >= _LOWEST_FOR_PART:
-            self.side = min(_PART_SIDE, _PART_COARSENESS / sharpness)
+            self.side = self.first_side
         self._plan()
 
     def _part(self) -> Region:
@@ -97,25 +98,25 @@ class Euler(Route):
         domain = smooth.field.domain
         plan = VoxelPlan(domain, smooth.metric_on(domain), self.step)
         log_sampled = self.log_expected
+        edge_share = 0.0
         if self.side < math.inf:
             part = self._part()
             smaller = VoxelPlan(part, smooth.metric_on(part), self.step)
             if _WORTH_A_PART * smaller.size < plan.size:
                 plan = smaller
                 log_sampled = smooth.log_expected(self.marginals, part)
+                edge_share = self.first_side / self.side
         if math.isnan(self.log_expected + log_sampled) or log_sampled > math.log(_MOST_CLUSTERS):
             raise Declined("the level is too low for excursions to be few and simple")
         most = _MOST_GAUSSIAN_CELLS if isinstance(self.event.law, Normal) else _MOST_CELLS
         if plan.size > (most if isinstance(plan.domain, BoxRegion) else _MOST_POINTS):
             raise Declined("its lattice would be too large")
         self.plan = plan
-        self.expected = Expected(self.log_expected, log_sampled)
+        self.expected = Expected(self.log_expected, log_sampled, edge_share)
 
     def job(self, run: Run, may_refine: bool) -> Job:
         """Return the estimation on the present lattices."""
         voxels = self.plan.voxels()
-        if voxels.lattice.depth.all():
-            raise Declined("the domain is too thin for its coarse lattice")
         problem = self.event.problem(voxels.lattice)
         estimator = EulerCount(problem, voxels, working_type(problem, None, run.precision))
         self.estimation = EulerEstimation(
@@ -126,10 +127,11 @@ class Euler(Route):
     def refine(self, answer: Answer, excess: float, run: Run) -> bool:
         """Enlarge the part or shorten the step, whichever has the larger bias."""
         estimation = self.estimation
-        if estimation.part_bias + estimation.lattice_bias < answer.systematic() / 2:
+        own_bias = estimation.part_bias + estimation.lattice_bias
+        if estimation.is_poor_control or own_bias < answer.systematic() / 2:
             return False
         if estimation.part_bias > estimation.lattice_bias:
-            self.side = math.inf
+            self.side *= max(excess, 2)
         else:
             self.step /= min(max(excess ** (1 / _STEP_POWER), 1.3), _MOST_SHRINK)
         try:
@@ -140,4 +142,4 @@ class Euler(Route):
 
     def at_fault(self, answer: Answer, run: Run) -> bool:
         """Return whether the answer has a bias that other lattices or patches may not have."""
-        return bool(answer.systematic() > run.rtol / 2)
+        return self.estimation.is_poor_control or bool(answer.systematic() > run.rtol / 2)

@@ -29,11 +29,15 @@ _MOVE_ERROR = 1.0
 # is that of an error in h². The most is reached only if the two lattices see about the same.
 _LEAST_WAY = 1 / 3
 _MOST_WAY = 10.0
-# On domains up to ten times as long as a part, the log ratio was 1 to 1.6 times that of the part.
+# On domains up to ten times as long as a part, the log ratio was 1 to 1.6 times that of the
+# smallest part. That gap falls as one over the part's side.
 _PART_ERROR = 0.8
 # Close pairs of excursions raise that ratio's terms and a smooth field's repulsion lowers them, so
 # they can cancel on the part alone. Each is at most about a quarter of the part's own λ.
 _CANCELLED = 0.1
+# A larger log ratio means that excursions are seldom one simple piece, as on a tiny sphere or with
+# a strong shared part. The ratio then settles no sooner than w itself.
+_POOR_CONTROL = 0.15
 _FORMULA_ERROR = 1e-5  # from the differences that give the spectral moments
 _MOST_W = 0.999  # on a lattice: noise can take the mean of the weights to 1 and beyond
 
@@ -43,6 +47,7 @@ class Expected(NamedTuple):
 
     domain: float
     sampled: float  # on the part of the domain that the lattices cover, which may be all of it
+    edge_share: float  # how much the part's edges count: 1 for the smallest, and 0 for the whole
 
 
 class _Ratios(NamedTuple):
@@ -58,9 +63,10 @@ class EulerEstimation(Estimation):
     """Errors are found for log λ, and then carried over to log w."""
 
     estimator: EulerCount
-    expected: Expected = Expected(0.0, 0.0)
+    expected: Expected = Expected(0.0, 0.0, 0.0)
     lattice_bias: float = 0.0  # in log w, as last read
     part_bias: float = 0.0
+    is_poor_control: bool = False
 
     def _ratios(self, tally: Tally) -> _Ratios:
         totals = np.maximum(tally.sums.sum(axis=0), 1e-300)
@@ -88,11 +94,11 @@ class EulerEstimation(Estimation):
 
         noise = float(self._spread(ratios.influence @ difference, tally.n))
         lattice_bias = _MOVE_ERROR * abs(float(denoised(ratios.logs @ difference, noise)))
-        part_bias = 0.0
-        if self.expected.sampled != self.expected.domain:
-            part_bias = _PART_ERROR * abs(float(denoised(log_ratio, spread)))
-            part_bias += _CANCELLED * math.exp(self.expected.sampled)
-            noise += _PART_ERROR * spread
+        edge_share = self.expected.edge_share
+        part_bias = edge_share * _PART_ERROR * abs(float(denoised(log_ratio, spread)))
+        part_bias += edge_share**2 * _CANCELLED * math.exp(self.expected.sampled)
+        noise += edge_share * _PART_ERROR * spread
+        self.is_poor_control = abs(ratios.logs[-1]) - 2 * spread > _POOR_CONTROL
         bias = lattice_bias + part_bias + _FORMULA_ERROR
         bias += self.estimator.bias_bound + self.estimator.truncation
 
@@ -113,6 +119,11 @@ class EulerEstimation(Estimation):
             log_w=value,
         )
         return answer, from_cloglog(self.expected.domain + ratios.logs), slope * noise
+
+    def shortfall(self, tally: Tally) -> float:
+        """Return the random error over what is allowed, or 0 if another route should take over."""
+        shortfall = super().shortfall(tally)
+        return 0.0 if self.is_poor_control and self.may_refine else shortfall
 
     def answer(self, tally: Tally) -> Answer:
         """Return the answer, with its two biases and the values of the lattices."""
