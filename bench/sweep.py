@@ -21,7 +21,7 @@ from sklearn.gaussian_process import kernels as sk
 import gaussex as gx
 
 k = gx.kernels
-PATIENCE = 30  # seconds of processor time, after which a job is stopped
+PATIENCE = 30  # seconds, after which a job is stopped
 
 
 def log_uniform(rng, low, high):
@@ -210,19 +210,19 @@ class Outcome(NamedTuple):
 def attempt(seed, level=None):
     """Run one job, at a level that is given or else found first."""
     warnings.simplefilter("ignore")
-    signal.signal(signal.SIGPROF, _stop)
+    signal.signal(signal.SIGALRM, _stop)
     name = "while its level was being chosen"
     try:
-        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+        signal.alarm(PATIENCE)
         name, level, call = job(seed, level)
-        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+        signal.alarm(PATIENCE)
         begun = time.process_time()
         answer = call(rng=seed, workers=1)
         seconds = time.process_time() - begun
     except (TimeoutError, MemoryError, ValueError) as error:
         return Outcome(seed, name, level, plan=f"{type(error).__name__} {error}"[:80])
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.alarm(0)
     report = answer.diagnostics
     plan = f"{report.route}, {report.method}, {report.source}"
     interval = tuple(float(np.ravel(end)[-1]) for end in answer.confidence_interval(0.999))

@@ -56,6 +56,14 @@ USUAL_MAPS, USUAL_ENHANCEMENT = 1.2e9, 12e9
 # Peaks, for a pick on a tile: a point that is passed over, and the 32 tails; and a draw's Python.
 PEAK_POINT, PEAK_TILT, PEAK_DRAW = 3.0, 1000.0, 3e3
 
+# The reverse hazard. For a pick on a tile: screening a point, a rival on one side, and the ends of
+# its intervals. For a pick: each level. And a draw's Python.
+HAZARD_SCREEN = 0.06
+HAZARD_RIVAL = 5.0
+HAZARD_TILE = 500.0
+HAZARD_LEVEL = 8.0
+HAZARD_DRAW = 700.0
+
 # Sequential conditioning.
 CHAIN_STEP = 7.0  # one variable
 CHAIN_ENTRY = 0.08  # one entry of its row

@@ -186,3 +186,20 @@ def line_weights(
                 if tilts_out.size:
                     slot = ((g * picks.shape[1] + k) * lattices + lattice) * 4 * WIDTH
                     store(tilts_out, slot, join(weight, delta))
+
+
+@jit
+def first_exceeded(tiles: Array, bounds: Array, depth: Array, lattices_out: Array) -> None:
+    """Find the first lattice on which each draw, and then its negative, leaves its bounds.
+
+    bounds (2, M) are the lower and the upper ones. lattices_out is (G, 2 * WIDTH), and gets a huge
+    number for a draw that stays within them.
+    """
+    for g in range(len(tiles)):
+        tile = tiles[g]
+        first = full(_pair(tile, 0), _NEVER)
+        for j in range(len(depth)):
+            values = _pair(tile, j)
+            leaves = (values < bounds[0, j]) | (values > bounds[1, j])
+            first = where(leaves, minimum(first, depth[j]), first)
+        store(lattices_out, g * 2 * WIDTH, first)

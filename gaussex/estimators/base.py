@@ -22,6 +22,9 @@ from gaussex.runner.tally import BlockEstimator, block_size
 
 _ROUNDING_SHARE = 5  # float32 is used if its rounding is so many times below the precision
 
+# The expected number of clusters from which a draw's own outcome is worth finding, as a control.
+WORTH_CONTROL = 0.004
+
 
 def rounding(dtype: DType, marginals: Marginals) -> float:
     """A bound on the relative error that arithmetic in a type adds to a tail, about u² ε."""
@@ -54,6 +57,8 @@ class Estimator(BlockEstimator):
     peak = 1.0  # the most by which its choice of uniforms alone multiplies a weight
     maps_in_draw: Values = 1.0  # where it counts null maps: 1 over the weight of a single one
     likely_variance = 0.0  # of a weight over the mean, where a pilot would be too short to show it
+    # Whether a second row of the weights says if each draw exceeds when it is not conditioned.
+    has_control = False
     truncation = 0.0  # relative bias from an inexact source or a window
 
     def unseen(self, log_w: Values) -> list[Unseen]:

@@ -18,7 +18,7 @@ from gaussex.core.buffers import aligned_empty
 from gaussex.core.caps import CHI_SQUARED, Neighbours
 from gaussex.core.lanes import WIDTH
 from gaussex.core.patch_layout import Limits
-from gaussex.estimators.base import ProblemEstimator
+from gaussex.estimators.base import WORTH_CONTROL, ProblemEstimator
 from gaussex.estimators.tilter import Tilter, by_draw
 from gaussex.estimators.unseen import (
     SECOND_POINT,
@@ -75,6 +75,9 @@ class Caps(ProblemEstimator):
         )
         self.cumulative = np.cumsum(shares.ravel()[self.order])
         self.gains = self.guess / np.maximum(thetas, 1e-300)
+        # A χ² tilt leaves the far points as they were drawn. A rotation for t or F does not.
+        is_common = self.guess * math.exp(problem.log_union) > WORTH_CONTROL
+        self.has_control = tilter.law.kind == CHI_SQUARED and is_common and not self.plain
         column_cost = source.column_cost * (tilter.law.kind == CHI_SQUARED)
         self.sharing = _SHARING if column_cost else 1
         self.least_length = WIDTH * max(self.sharing // 4, 1)
@@ -137,7 +140,16 @@ class Caps(ProblemEstimator):
         if not self.plain:
             weights[-1] = True
             weights = weights * (self.gains[picks, None] / np.maximum(counts[:, 0], 1))
+        if self.has_control:
+            return np.array([by_draw(weights, sets), self._own_outcomes(data[1])])
         return by_draw(weights, sets)[None]
+
+    def _own_outcomes(self, squares: Array) -> Array:
+        """Return (lattices, n): whether the data set of each draw exceeds as it is."""
+        exceeds = squares.reshape(len(squares), -1) > self.edges.values[0]
+        first = np.where(exceeds, self.neighbours.depth, np.inf).min(axis=1)
+        on_lattices = first <= np.arange(self.problem.lattices)[:, None]
+        return np.repeat(on_lattices, WIDTH, axis=1) * math.exp(-self.log_scale)
 
     def unseen(self, log_w: float) -> list[Unseen]:
         over_mean = math.exp(min(self.log_scale - log_w, 300))

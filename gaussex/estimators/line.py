@@ -13,8 +13,8 @@ from scipy import special
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.core.line import OFF_LATTICE, line_weights
-from gaussex.estimators.base import ProblemEstimator
+from gaussex.core.line import OFF_LATTICE, first_exceeded, line_weights
+from gaussex.estimators.base import WORTH_CONTROL, ProblemEstimator
 from gaussex.estimators.picks import PickPlan
 from gaussex.estimators.unseen import (
     SECOND_POINT,
@@ -24,7 +24,7 @@ from gaussex.estimators.unseen import (
 from gaussex.inputs.types import Array, DType
 from gaussex.problems.event import Problem
 from gaussex.problems.functionals import Functional, Overshoot
-from gaussex.problems.laws import ScaledNormal
+from gaussex.problems.laws import Normal, ScaledNormal
 from gaussex.sources.recycling import recycled, recycled_cost, tiles_from_one
 
 _FAR = 1e17  # a limit that nothing reaches, and whose square is still a float32
@@ -59,6 +59,8 @@ class Line(ProblemEstimator):
         self.cumulative = np.cumsum(picks[self.strata])
         self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(picks, 1e-30)
         self.log_scale = problem.log_union
+        is_plain = functional is None and isinstance(self.law, Normal)
+        self.has_control = is_plain and plan.clusters > WORTH_CONTROL
 
         self.window = None
         if not (self.whole_paths or functional and problem.lopsided.any()):
@@ -87,7 +89,7 @@ class Line(ProblemEstimator):
             1 if self.quasi else tiles_from_one(draw_cost, problem.size, _USUAL_TILTS * tilt_cost)
         )
         draw_cost = recycled_cost(draw_cost, problem.size, self.each)
-        draw_cost += costs.COUNT_POINT * problem.size * self.screened
+        draw_cost += costs.COUNT_POINT * problem.size * (self.screened + self.has_control)
         wanted = draw_cost / tilt_cost / math.sqrt(problem.lattices)
         if self.sharing > 1:
             variance = _TILT_VARIANCE * problem.lattices * (1 - min(float(plan.shares.sum()), 0.9))
@@ -186,7 +188,20 @@ class Line(ProblemEstimator):
         if self.functional:
             unit = self.squeeze * problem.sd[problem.likeliest[1]]
             return weights * np.array([1, unit])[:, None, None]
+        if self.has_control:
+            return np.concatenate([weights, self._own_outcomes(tiles)[None]])
         return weights
+
+    def _own_outcomes(self, tiles: Array) -> Array:
+        """Return (lattices, n): the fraction of each draw and its negative that exceeds."""
+        problem = self.problem
+        bounds = np.full((2, problem.size), [[-np.inf], [np.inf]], self.dtype)
+        for sign, limits in zip(self.signs, self.terms[:, 0]):
+            bounds[int(sign > 0)] = sign * limits
+        first = np.empty((len(tiles), 2, WIDTH), self.dtype)
+        first_exceeded(tiles, bounds, problem.depth, first)
+        exceeds = first <= np.arange(problem.lattices)[:, None, None, None]
+        return exceeds.mean(axis=2).reshape(problem.lattices, -1) * math.exp(-self.log_scale)
 
     def _tilted_moments(self, tiles: Array, table: Array, rows: Array, tilts: Array) -> Array:
         assert self.functional is not None

@@ -12,6 +12,7 @@ import numpy as np
 
 from gaussex.continuum.profile import FieldProfile
 from gaussex.inference.counted import counted_level
+from gaussex.inference.hazard_level import hazard_level
 from gaussex.inference.scale import MarginalScale
 from gaussex.inference.smooth_level import smooth_level
 from gaussex.methods.strategy import AUTO, Strategy
@@ -80,6 +81,11 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     target, history = float(cloglog(log_alpha)), []
     # Near 1 the probability hardly moves with the level, so it must be known more closely.
     tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
+    at_once = hazard_level(event, alpha, tight, run) if strategy is AUTO else None
+    if at_once is not None:
+        low, high = sorted((sign * least, sign * most))
+        value = sign * min(max(at_once.value, least), most)
+        return replace(at_once, value=value, bounds=(low, high))
     run = run.but(rtol=run.rtol * tight)
     level = level_at(target if scale.finite else float(scale.x(least)) - _FIRST_GUESS)
     if isinstance(event.gaussian, ContinuousGaussian) and event.gaussian.kernel.stationary:

@@ -15,6 +15,7 @@ from gaussex.routes.base import Declined, Question, Route
 from gaussex.routes.box import Box
 from gaussex.routes.complement import Complement
 from gaussex.routes.euler import Euler
+from gaussex.routes.hazard import Hazard
 from gaussex.routes.lattices import Lattices
 from gaussex.routes.levels import Levels
 from gaussex.routes.maps import Maps
@@ -27,7 +28,7 @@ from gaussex.solvers.refinement import until_precise
 # A route that is far quicker than any other wherever it serves. The others are not even planned
 # unless it fails, since that would take longer than its whole run.
 PREFERRED: tuple[type[Route], ...] = (Euler,)
-ROUTES: tuple[type[Route], ...] = Patches, Points, Lattices, Levels, Maps, Complement, Box
+ROUTES: tuple[type[Route], ...] = Patches, Points, Lattices, Hazard, Levels, Maps, Complement, Box
 _FIRST_SHARE = 0.8  # of the work left, for a route that has another behind it
 
 
@@ -132,12 +133,17 @@ def answer_within(event: Event, bounds: Bounds, run: Run) -> Answer:
     return _answers([Question(leaving(event, bounds), answers, bounds=bounds)], run)[0]
 
 
+def goes_by_patches(event: Event, run: Run) -> bool:
+    """Return whether patches are the first choice for an event on finitely many points."""
+    if not isinstance(event.gaussian, LargeGaussian):
+        return False
+    return isinstance(_Choice(Question(event, answers), run).open[0], Patches)
+
+
 def answer_levels(event: Event, levels: Array, statistics: Array | None, run: Run) -> Answer | None:
     """In one pass. None if that cannot be, or if patches would serve a few of them for less."""
-    if statistics is None and isinstance(event.gaussian, LargeGaussian):
-        lowest = _Choice(Question(event.at(event.signs[0] * levels[0]), answers), run)
-        if isinstance(lowest.open[0], Patches):
-            return None
+    if statistics is None and goes_by_patches(event.at(event.signs[0] * levels[0]), run):
+        return None
     choice = _Choice(Question(event, answers, levels=levels, statistics=statistics), run)
     _settle([choice], run)
     return None if choice.best is None else choice.result()

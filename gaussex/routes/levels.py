@@ -1,4 +1,4 @@
-"""Many levels in one pass: the common ones by null maps, and the rare ones by peaks."""
+"""Step-down, and the curves of t fits, in one pass: by null maps, and at rare levels by peaks."""
 
 import math
 from dataclasses import replace
@@ -16,8 +16,7 @@ from gaussex.runner.run import Run
 from gaussex.solvers.levels import LevelsEstimation, joined
 from gaussex.solvers.solve import Job, solve
 
-# Up to so many Gaussian points, nodes on Sobol points are quicker: for a curve, and for step-down.
-_FEWEST_POINTS, _FEWEST_STEPPED = 1000, 12
+_FEWEST_STEPPED = 12  # Gaussian points: with no more, a run for each step is quicker
 _PILOT = 256  # null maps, which sort the levels
 # Typical relative variances of a draw, which choose where maps give way to peaks. That of a map is
 # (1 - w) / w, and sums divide it by the first number; that of peaks is a line in w.
@@ -37,7 +36,8 @@ class Levels(Route):
     def __init__(self, question: Question, run: Run) -> None:
         event, self.question = question.event, question
         of_data = isinstance(event.law, PointwiseT) and event.law.data is not None
-        if question.continuous or not (of_data or isinstance(event.law, Normal)):
+        is_stepped = isinstance(event.law, Normal) and question.statistics is not None
+        if question.continuous or not (of_data or is_stepped):
             raise Declined("it does not serve this statistic on this domain")
         mean, sd, _ = event.gaussian.distinct()
         live = (sd > 0) & ~np.isnan(mean)
@@ -49,9 +49,8 @@ class Levels(Route):
         ):
             raise Declined("the points are not all alike")
         self.mean, self.sd = event.signs[0] * mean[live][0], sd[live][0]
-        fewest = _FEWEST_POINTS if question.statistics is None else _FEWEST_STEPPED
         if (len(event.signs) == 2 and self.mean) or not (
-            of_data or question.points(run.rtol) > fewest
+            of_data or question.points(run.rtol) > _FEWEST_STEPPED
         ):
             raise Declined("the model is small, or its two sides differ")
 

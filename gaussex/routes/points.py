@@ -18,6 +18,7 @@ from gaussex.routes.base import Question, Route
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.solve import Job, job_on
+from gaussex.sources.accuracy import Accuracy
 
 _WORTH_PRUNING = 0.6  # of the points: with more left, a source of their own is not worth making
 _SPARE = 30  # times fewer tails are left out than could be, so that the next level can do with them
@@ -46,6 +47,17 @@ def _pruned(events: Sequence[Event], by_sd: bool, share: float) -> tuple[list[Ev
         return replace(event, gaussian=part, level=(first, second[0]) if second else first)
 
     return list(map(on_part, events)), left_out(kept)
+
+
+def on_points_that_matter(
+    events: Sequence[Event], by_sd: bool, run: Run
+) -> tuple[list[Event], list[float], Accuracy | None]:
+    """Return the events, the relative tails that were left out, and what to ask of their source."""
+    if not isinstance(events[0].gaussian, LargeGaussian):
+        return list(events), [0.0] * len(events), None
+    pruned, left_out = _pruned(events, by_sd, run.precision / LEFT_OUT)
+    sharpness = min(event.distinct_marginals().sharpness for event in pruned)
+    return pruned, left_out, run.accuracy(sharpness)
 
 
 def points_that_matter(event: Event, run: Run) -> float:
@@ -78,17 +90,12 @@ class Points(Route):
     @classmethod
     def jobs(cls, plans: Sequence[Self], run: Run, may_refine: bool) -> list[Job]:
         functional, chosen = plans[0].question.functional, plans[0].question.candidates
-        events, left_out, accuracy = (
-            [plan.question.event for plan in plans],
-            [0.0] * len(plans),
-            None,
-        )
+        events = [plan.question.event for plan in plans]
+        left_out = [0.0] * len(plans)
+        accuracy = None
         # A user's functional may depend on points that never exceed, and in any way at all.
-        if isinstance(events[0].gaussian, LargeGaussian) and not isinstance(
-            functional, UserFunctional
-        ):
-            events, left_out = _pruned(events, functional is not None, run.precision / LEFT_OUT)
-            accuracy = run.accuracy(min(event.distinct_marginals().sharpness for event in events))
+        if not isinstance(functional, UserFunctional):
+            events, left_out, accuracy = on_points_that_matter(events, functional is not None, run)
         return [
             job_on(
                 event.problem(accuracy=accuracy),

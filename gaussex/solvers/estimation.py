@@ -26,6 +26,10 @@ _STOPPING, _STOPPING_EARLY, _EARLY = 1.0, 1.6, 8192
 TOO_COARSE, _HOPELESS = 0.7, 0.85
 _SURELY, _PROBABLY = 4, 2  # standard errors of a measured bias
 _EVEN_SHARE = 30  # times the mean, up to which the largest weight is no sign of trouble
+# The coefficient of a draw's own outcome is about 0.6 w if clusters are independent, and less if
+# not. It is fitted only once so many plain draws should have exceeded, and held below this times w.
+_FEWEST_HITS = 8
+_MOST_CONTROL = 0.8
 _TYPICAL_REACH = 2.5  # standard errors in an interval, with a margin for stopping
 
 
@@ -54,6 +58,25 @@ class Estimation:
     def is_log(self) -> bool:
         return self.estimator.functional is None
 
+    def _controlled(self, tally: Tally) -> Array:
+        """Return each unit's sums of (1 - c) Y + c Z, with the c that makes them least variable.
+
+        Y is a draw's weight, and Z says whether it exceeds without conditioning. Both have the mean
+        w. A distant excursion raises Z and takes a share of Y, so their errors cancel.
+        """
+        conditioned = tally.sums[:, 0]
+        gaps = tally.sums[:, 1] - conditioned
+        totals = np.maximum(conditioned.sum(axis=0), 1e-300)
+        hits = totals[-1] * math.exp(min(self.estimator.log_scale, 600))
+        if hits < _FEWEST_HITS:
+            return conditioned
+        combination = np.ones(1) if self.extrapolation is None else self.extrapolation.main
+        shares = tally.counts[:, None] / tally.n
+        errors = (conditioned / totals - shares) @ combination
+        controls = ((gaps - shares * gaps.sum(axis=0)) / totals) @ combination
+        best = -(errors @ controls) / max(controls @ controls, 1e-300)
+        return conditioned + np.clip(best, 0, _MOST_CONTROL * min(hits / tally.n, 1)) * gaps
+
     def _per_lattice(self, tally: Tally) -> tuple[Array, Array, Values]:
         """Values (..., lattices), each unit's influence on them, and the scale for rtol."""
         totals, n = tally.sums.sum(axis=0), tally.n
@@ -64,6 +87,9 @@ class Estimation:
         weights, own = np.maximum(totals[0], 1e-300), tally.sums[:, 0]
         functional = self.estimator.functional
         if functional is None:
+            if self.estimator.has_control:
+                own = self._controlled(tally)
+                weights = np.maximum(own.sum(axis=0), 1e-300)
             influence = own / weights - tally.counts[:, None] / n
             return np.log(weights / n) + self.estimator.log_scale, influence, 1.0
         size = math.prod(functional.shape)
@@ -79,9 +105,12 @@ class Estimation:
 
     def _spread(self, influence: Array, n: int) -> Values:
         """The standard error, from each unit's influence."""
-        dof = len(influence) - 1
+        dof = len(influence) - 1 - 2 * self.estimator.has_control  # Its coefficient is fitted.
+        dof = max(dof, 1)
         stopping = _STOPPING_EARLY if self.estimator.quasi and n <= _EARLY else _STOPPING
-        inflation = math.sqrt(1 + 1 / dof) * (1 + stopping * (not self.run.n) / math.sqrt(2 * dof))
+        inflation = math.sqrt(len(influence) / dof) * (
+            1 + stopping * (not self.run.n) / math.sqrt(2 * dof)
+        )
         return inflation * np.sqrt((influence**2).sum(axis=0))
 
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:

@@ -36,7 +36,8 @@ class LevelsEstimation(Estimation):
     # Whether the observed map counts as one more, which keeps its own p-values valid.
     with_observed: bool = False
 
-    def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
+    def _logs(self, tally: Tally) -> tuple[Array, Array]:
+        """Return the log probabilities, and each replicate's influence on them."""
         estimator = self.estimator
         n = tally.n
         sums = tally.sums[:, 0]
@@ -52,13 +53,20 @@ class LevelsEstimation(Estimation):
             values = np.clip(np.log(means) + estimator.log_scale, least, most)
         influence = sums / np.exp(values - estimator.log_scale) / n
         influence -= influence.sum(axis=0) * (tally.counts / n)[:, None]
+        return values, influence
+
+    def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
+        estimator = self.estimator
+        n = tally.n
+        least, most = self.bounds
+        values, influence = self._logs(tally)
         missed = unseen_error(estimator.unseen(values), n)
         error = np.hypot(self._spread(influence, n), missed)
         self.unseen_share = (missed / np.maximum(error, 1e-300)) ** 2
         error = np.minimum(error, np.expm1(np.minimum(most - least, 600)) / 2)
         bias_bound = np.full(len(values), estimator.bias_bound + estimator.truncation)
         answer = Answer(
-            values, error, 0 * error, bias_bound, bounds=self.bounds, dof=len(sums) - 1, n=n
+            values, error, 0 * error, bias_bound, bounds=self.bounds, dof=len(influence) - 1, n=n
         )
         answer.scale = self.run.slack(values)
         return answer, values, 0.0
