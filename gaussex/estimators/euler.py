@@ -8,7 +8,7 @@ from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
 from gaussex.estimators.count import Count
 from gaussex.inputs.arrays import round_up
-from gaussex.inputs.types import Array, DType
+from gaussex.inputs.types import Array
 from gaussex.problems.event import Problem
 from gaussex.problems.spherical import Ratio
 
@@ -19,6 +19,9 @@ CHARACTERISTIC = 1
 # The tiles of rotations that share one draw of a t or F field's copies. They then cost about what
 # that draw does at 30 df.
 _TILES_FOR_DATA = 4
+# The level and the tolerance up to which the rounding of float32 is far too small to show.
+_HIGHEST_IN_FLOAT32 = 15.0
+_FINEST_IN_FLOAT32 = 3e-4
 
 
 class EulerCount(Count):
@@ -27,14 +30,15 @@ class EulerCount(Count):
     name = "euler"
     quasi = True  # The conditioning points and their values are Sobol points.
 
-    def __init__(self, problem: Problem, voxels: Voxels, dtype: DType) -> None:
-        super().__init__(problem, None, dtype)
+    def __init__(self, problem: Problem, voxels: Voxels, precision: float) -> None:
+        is_single = problem.sharpness < _HIGHEST_IN_FLOAT32 and precision > _FINEST_IN_FLOAT32
+        super().__init__(problem, None, np.float32 if is_single else np.float64)
         self.earlier = voxels.earlier
         self.spacing = voxels.lattice.spacing
         law = problem.law
         if isinstance(law, Ratio):
             self.least_length = _TILES_FOR_DATA * WIDTH
-            data_cost = 2 * law.copies * problem.source.cost / self.least_length
+            data_cost = law.copies * problem.source.cost / self.least_length
             point_cost = costs.ROTATED_POINT + 2 * costs.MULTIPLY_ADD * law.copies
             self.cost = data_cost + law.axes * (point_cost * problem.size + costs.ROTATION)
             self.footprint += law.copies * problem.source.footprint // self.least_length
@@ -49,7 +53,7 @@ class EulerCount(Count):
         for part in block.parts(_TILES_FOR_DATA):
             rows = slice(first, first + part.n)
             copies = Block(part.key, part.unit, 1, part.start, round_up(law.copies, WIDTH))
-            vectors = self.problem.source.draw(copies, np.float64)[: law.copies].T
+            vectors = self.problem.source.draw(copies, self.dtype)[: law.copies].T.astype(float)
             vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
             paths[rows] = law.rotated(vectors, part, points[rows], values[rows])
             first = rows.stop

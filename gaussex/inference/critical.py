@@ -31,6 +31,7 @@ _PRIOR_SD = 0.4  # of the slope about 1, where the points are far from independe
 _KNOWN_SLOPE = 0.06  # its error, below which one more loose run would not help
 _BEND = 0.12  # over a unit of x, the slope may change by this share of that sd
 _RUN_SHARE = 0.9  # of rtol, for the full run: the rest is for the step after it
+_CARRIED = 0.99  # of the tolerance: errors change a little when they are carried to the level
 _NEAR = 0.3  # in log w: a full run is worth making once the level is this close
 _HARMLESS_STEP = 0.06  # of the tolerance: an error from the last step that does not show
 _TIGHTEN = 6  # the factor from one loose run's rtol to the next
@@ -115,7 +116,10 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
         last, level = level, level_at(x + move)
         miss = 0.0 if level == last else 2 * abs(move) * slope_error * float(log_slope(target))
         width, full_runs = answer.width(run.confidence), full_runs + full
-        good = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
+        # The step's error is independent of the run's, and is added to it so in the result.
+        with_step = replace(answer, error=math.hypot(answer.error, miss / 2))
+        is_precise = with_step.width(run.confidence) <= _CARRIED * allowed and miss <= allowed / 2
+        good = is_precise and (full or run.n is None)
         # Beside an error that is fixed or out of reach, a closer step would not show.
         stuck = (run.n or not answer.meets(here)) and miss <= width / 4
         if good or (full and stuck) or full_runs == _FULL_RUNS or (full and run.nearly_spent):

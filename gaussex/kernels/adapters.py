@@ -46,6 +46,15 @@ def _radial_smoothness(kernel: Foreign) -> float | None:
     return math.inf if name == "RBF" else None
 
 
+def _without_noise(kernel: Foreign) -> Foreign:
+    """Return a scikit-learn kernel less a term of white noise, if it has one."""
+    if type(kernel).__name__ == "Sum":
+        for noise, other in ((kernel.k1, kernel.k2), (kernel.k2, kernel.k1)):
+            if type(noise).__name__ == "WhiteKernel":
+                return other
+    return kernel
+
+
 class _ScikitLearn(_Callable):
     _opaque = False
 
@@ -53,7 +62,7 @@ class _ScikitLearn(_Callable):
         super().__init__(copy.deepcopy(kernel))
         self._stationary = bool(kernel.is_stationary())
         self._smoothness = _radial_smoothness(kernel)
-        self._one_scale = self._smoothness is not None
+        self._one_scale = _radial_smoothness(_without_noise(kernel)) is not None
 
     def _evaluate(self, s: Array, t: Array) -> Foreign:
         return self.function(s) if t is s else self.function(s, t)

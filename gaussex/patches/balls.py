@@ -5,7 +5,7 @@ Each ball is therefore sized from its own centre's correlations with every point
 it keeps a record of what it leaves out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -34,6 +34,14 @@ class Reach(NamedTuple):
 
     radii: Radii
     dependence: Dependence
+
+
+class _Members(NamedTuple):
+    """A ball's points and their distances, nearest first, and each level's reach."""
+
+    points: Array
+    distance: Array
+    reaches: list[Reach]
 
 
 class Ball(NamedTuple):
@@ -65,21 +73,26 @@ class Balls:
     def trial_sizes(self) -> Array:
         """Return the numbers of points in a few typical balls, for a guess at their cost."""
         centres = self._centres((np.arange(_TRIAL_BALLS) + 0.5) / _TRIAL_BALLS)
-        return np.array([len(self._members(centre)[0]) for centre in centres])
+        return np.array([len(members.points) for members in self._members(centres)])
 
     def each(self, block: Block, draws: int) -> list[tuple[Block, Ball]]:
         """Return each tile's own address, and a ball with so many draws."""
         key = id(self), draws
         if key not in block.shared:
+            every = self._members(self._centres(block.choices()))
             block.shared[key] = [
-                (tile, self._ball(centre, replace(tile, length=draws)))
-                for tile, centre in zip(block.parts(1), self._centres(block.choices()))
+                (tile, self._ball(members, replace(tile, length=draws)))
+                for tile, members in zip(block.parts(1), every)
             ]
         return cast(list[tuple[Block, Ball]], block.shared[key])
 
-    def _members(self, centre: int) -> tuple[Array, Array, list[Reach]]:
-        """Return a ball's points and their distances, nearest first, and each level's reach."""
-        others, distance, r = self.surroundings.of(centre)
+    def _members(self, centres: Array) -> Iterator[_Members]:
+        """Yield the members of the ball round each centre."""
+        for centre, surroundings in zip(centres, self.surroundings.of(centres)):
+            yield self._within_reach(centre, *surroundings)
+
+    def _within_reach(self, centre: int, others: Array, distance: Array, r: Array) -> _Members:
+        """Return those of a centre's surroundings that some level needs."""
         lags = Lags(distance, r, np.ones(len(r))).pooled()
         largest = np.inf
         if len(others) > MOST_IN_BALL:
@@ -93,10 +106,10 @@ class Balls:
             reaches.append(Reach(Radii(min(inner, largest), min(outer, largest)), dependence))
         inside = np.flatnonzero(distance <= max(reach.radii.outer for reach in reaches))
         inside = inside[np.lexsort([others[inside], distance[inside], others[inside] != centre])]
-        return others[inside], distance[inside], reaches
+        return _Members(others[inside], distance[inside], reaches)
 
-    def _ball(self, centre: int, block: Block) -> Ball:
-        points, distance, reaches = self._members(centre)
+    def _ball(self, members: _Members, block: Block) -> Ball:
+        points, distance, reaches = members
         require_dense(len(points), "A patch round one of the points")
         matrix = self.surroundings.cov.correlations(points, points)
         padding = round_up(len(points), WIDTH) - len(points)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ _NEIGHBOURS = 16  # whose correlations show the size of a point's cluster, to gu
 _STILL_CLOSE = 0.7
 _AT_ONCE = 2**16  # points whose neighbours are looked up together
 _IN_A_CALL = 64  # points whose neighbours go to the kernel together, if it knows no lags
+_ENTRIES_IN_A_CALL = 2**21  # of whole rows of the kernel
 _TYPICAL_CENTRES = 24  # from which the plan guesses how dependence falls with distance
 _FIRST_LOOK = 8  # whole columns, which show the scale of each axis
 # Correlations below this, over the number of points, are not looked at. At a level of 2 or more
@@ -44,17 +46,27 @@ class Surroundings:
         """The work for one centre, if that must be a whole row of the kernel."""
         return 0.0 if self.horizon < math.inf else costs.KERNEL_ENTRY * self.tree.n
 
-    def of(self, centre: int) -> tuple[Array, Array, Array]:
-        """Return some points, with their distances and correlations. The rest are negligible.
+    def of(self, centres: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield, for each centre, some points with their distances and correlations.
 
-        Every point that is nearer than one of these is among them too.
+        The rest are negligible. Every point that is nearer than one of these is among them too.
         """
-        scaled = self.tree.data
         if self.horizon < math.inf:
-            others = np.array(self.tree.query_ball_point(scaled[centre], self.horizon))
-        else:
-            others = np.arange(len(scaled))
-        r = self.cov.correlations(np.array([centre]), others)[0]
+            for centre in centres:
+                near = np.array(self.tree.query_ball_point(self.tree.data[centre], self.horizon))
+                yield self._notable(centre, near, self.cov.correlations(centre[None], near)[0])
+            return
+        # A user's kernel may do much work for each column, however few rows it is asked for.
+        everyone = np.arange(self.tree.n)
+        step = max(_ENTRIES_IN_A_CALL // len(everyone), 1)
+        for first in range(0, len(centres), step):
+            some = centres[first : first + step]
+            for centre, r in zip(some, self.cov.correlations(some, everyone)):
+                yield self._notable(centre, everyone, r)
+
+    def _notable(self, centre: int, others: Array, r: Array) -> tuple[Array, Array, Array]:
+        """Return the others that are no further than the furthest which is not negligible."""
+        scaled = self.tree.data
         r[others == centre] = 1
         offsets = scaled.take(others, axis=0) - scaled[centre]
         distance = np.sqrt(np.einsum("jk,jk->j", offsets, offsets))
@@ -150,8 +162,8 @@ class PointGeometry(Geometry):
         cumulative = np.cumsum(weights[self.tree.indices])
         spots = (np.arange(_TYPICAL_CENTRES) + GOLDEN) / _TYPICAL_CENTRES * cumulative[-1]
         views = []
-        for centre in self.tree.indices[np.searchsorted(cumulative, spots)]:
-            _, distance, r = self.surroundings.of(centre)
+        centres = self.tree.indices[np.searchsorted(cumulative, spots)]
+        for _, distance, r in self.surroundings.of(centres):
             views.append(Lags(distance, r, np.full(len(r), 1 / _TYPICAL_CENTRES)).pooled())
         return Lags(*map(np.concatenate, zip(*views))).pooled()
 

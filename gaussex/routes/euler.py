@@ -12,7 +12,6 @@ from gaussex.continuum.smooth import smooth_field
 from gaussex.continuum.voxels import VoxelPlan
 from gaussex.domains.box import BoxRegion
 from gaussex.domains.region import Region
-from gaussex.estimators.base import working_type
 from gaussex.estimators.euler import EulerCount
 from gaussex.problems.laws import Normal
 from gaussex.routes.base import Declined, Question, Route
@@ -29,6 +28,8 @@ _LOWEST_FOR_PART = 2.0  # Below it, excursions are too wide to be judged on a pa
 _MOST_CLUSTERS = 1.5  # expected on the lattices: with more, conditioning on one is no help
 # The first step, times the level. A lattice with this step sees about 90% of χ for each dimension.
 _COARSENESS = 2.0
+_LEVEL_STEP = 1.2  # Levels within about this factor share their lattices, and so their source.
+_LEAST_SHRINK = 1.3  # of the step in one refinement
 _LONGEST_STEP = 0.7  # which still tells two excursions of a squared exponential from one
 _SMOOTHEST = 3.0  # λ₄/λ₂² of that kernel
 _RIPPLE_POWER = 0.35  # of λ₄/λ₂²: Matérn 5/2 then starts with a step that serves at most levels
@@ -44,6 +45,7 @@ _WORTH_A_PART = 2.0  # times fewer points than the whole domain
 _MOST_POINTS = 5000
 _MOST_GAUSSIAN_CELLS = 2e4
 _MOST_CELLS = 2e5
+_ROOM_TO_REFINE = 3  # times the points: with less, the present lattice must do
 
 
 class Euler(Route):
@@ -71,6 +73,7 @@ class Euler(Route):
         if self.marginals.normal_score < _LOWEST_LEVEL or sharpness > _HIGHEST_LEVEL:
             raise Declined("the level is too low or too high")
         self.log_expected = smooth.log_expected(self.marginals)
+        sharpness = _LEVEL_STEP ** round(math.log(sharpness, _LEVEL_STEP))
         ripples = max(smooth.curvature / _SMOOTHEST, 1)
         self.step = min(
             _COARSENESS / sharpness / ripples**_RIPPLE_POWER, _LONGEST_STEP / math.sqrt(ripples)
@@ -109,7 +112,8 @@ class Euler(Route):
         if math.isnan(self.log_expected + log_sampled) or log_sampled > math.log(_MOST_CLUSTERS):
             raise Declined("the level is too low for excursions to be few and simple")
         most = _MOST_GAUSSIAN_CELLS if isinstance(self.event.law, Normal) else _MOST_CELLS
-        if plan.size > (most if isinstance(plan.domain, BoxRegion) else _MOST_POINTS):
+        self.room = (most if isinstance(plan.domain, BoxRegion) else _MOST_POINTS) / plan.size
+        if self.room < 1:
             raise Declined("its lattice would be too large")
         self.plan = plan
         self.expected = Expected(self.log_expected, log_sampled, edge_share)
@@ -118,7 +122,8 @@ class Euler(Route):
         """Return the estimation on the present lattices."""
         voxels = self.plan.voxels()
         problem = self.event.problem(voxels.lattice)
-        estimator = EulerCount(problem, voxels, working_type(problem, None, run.precision))
+        estimator = EulerCount(problem, voxels, run.precision)
+        may_refine &= self.room > _ROOM_TO_REFINE
         self.estimation = EulerEstimation(
             estimator, run, may_refine=may_refine, expected=self.expected
         )
@@ -128,12 +133,16 @@ class Euler(Route):
         """Enlarge the part or shorten the step, whichever has the larger bias."""
         estimation = self.estimation
         own_bias = estimation.part_bias + estimation.lattice_bias
-        if estimation.is_poor_control or own_bias < answer.systematic() / 2:
+        if not estimation.may_refine or estimation.is_poor_control:
             return False
+        if own_bias < answer.systematic() / 2:
+            return False
+        most_growth = (self.room / 2) ** (1 / self.smooth.field.domain.own_dimension)
         if estimation.part_bias > estimation.lattice_bias:
-            self.side *= max(excess, 2)
+            self.side *= min(max(excess, 2), most_growth)
         else:
-            self.step /= min(max(excess ** (1 / _STEP_POWER), 1.3), _MOST_SHRINK)
+            shrink = max(excess ** (1 / _STEP_POWER), _LEAST_SHRINK)
+            self.step /= min(shrink, _MOST_SHRINK, most_growth)
         try:
             self._plan()
         except Declined:

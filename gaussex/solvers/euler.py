@@ -17,7 +17,7 @@ from gaussex.inputs.types import Array, Values
 from gaussex.problems.tails import cloglog, from_cloglog, log_slope
 from gaussex.results.diagnostics import LatticeReport
 from gaussex.runner.tally import Tally
-from gaussex.solvers.answer import Answer
+from gaussex.solvers.answer import Answer, allowance
 from gaussex.solvers.estimation import Estimation, denoised
 
 # The log ratio is nearly a straight line in the fraction of χ that a lattice sees. On lattices down
@@ -38,6 +38,7 @@ _CANCELLED = 0.1
 # A larger log ratio means that excursions are seldom one simple piece, as on a tiny sphere or with
 # a strong shared part. The ratio then settles no sooner than w itself.
 _POOR_CONTROL = 0.15
+_MOST_BIAS = 0.5  # of the tolerance: more would take more draws than a finer lattice costs
 _FORMULA_ERROR = 1e-5  # from the differences that give the spectral moments
 _MOST_W = 0.999  # on a lattice: noise can take the mean of the weights to 1 and beyond
 
@@ -66,6 +67,7 @@ class EulerEstimation(Estimation):
     expected: Expected = Expected(0.0, 0.0, 0.0)
     lattice_bias: float = 0.0  # in log w, as last read
     part_bias: float = 0.0
+    sure_bias: float = 0.0  # their sum, less its standard error
     is_poor_control: bool = False
 
     def _ratios(self, tally: Tally) -> _Ratios:
@@ -107,6 +109,7 @@ class EulerEstimation(Estimation):
         slope = float(log_slope(log_clusters - 2 * error - bias))
         self.lattice_bias = slope * lattice_bias
         self.part_bias = slope * part_bias
+        self.sure_bias = slope * (lattice_bias + part_bias - noise)
         least = self.estimator.log_bounds[0]
         value = max(float(from_cloglog(log_clusters)), least)
         answer = Answer(
@@ -121,9 +124,10 @@ class EulerEstimation(Estimation):
         return answer, from_cloglog(self.expected.domain + ratios.logs), slope * noise
 
     def shortfall(self, tally: Tally) -> float:
-        """Return the random error over what is allowed, or 0 if another route should take over."""
+        """Return the random error over what is allowed, or 0 if the plan should change."""
         shortfall = super().shortfall(tally)
-        return 0.0 if self.is_poor_control and self.may_refine else shortfall
+        too_coarse = self.sure_bias > _MOST_BIAS * allowance(self.run.rtol)
+        return 0.0 if self.may_refine and (self.is_poor_control or too_coarse) else shortfall
 
     def answer(self, tally: Tally) -> Answer:
         """Return the answer, with its two biases and the values of the lattices."""
