@@ -18,6 +18,8 @@ from gaussex.domains.round import SphereRegion
 from gaussex.domains.sites import Sites
 from gaussex.inputs.types import Array
 
+_SLACK = 0.05  # of a coarse cell: a side that is longer by no more does not get another
+
 
 class Voxels(NamedTuple):
     """A fine lattice, of which the points with even coordinates form a coarse one."""
@@ -76,7 +78,7 @@ def _neighbour_tables(whole: Array) -> Array:
 
 def _even_cells(lengths: Array, step: float) -> Array:
     """Return the fewest cells, an even number on each axis, that are no longer than the step."""
-    return 2 * np.clip(np.ceil(lengths / (2 * step)), 1, 1e15)
+    return 2 * np.clip(np.ceil(lengths / (2 * step) - _SLACK), 1, 1e15)
 
 
 class _Frame(NamedTuple):
