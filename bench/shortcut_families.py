@@ -1,4 +1,4 @@
-"""Random models that are built to break the shortcuts: neighbours, pruning, recycling, one pass."""
+"""Random models that are built to break the shortcuts: neighbours, pruning, reuse, one pass."""
 
 import functools
 from functools import partial
@@ -67,7 +67,7 @@ def pruning(rng):
     return _beside_dense(kernel, points, mean, lambda field: field, (low, low + 3))
 
 
-def recycling(rng):
+def reuse(rng):
     """Data with many rows, or a grid with a large torus. The truth is by Algorithm 5.3."""
     if rng.random() < 0.5:
         rows = rng.standard_normal((rng.integers(33, 90), 1200))
@@ -95,5 +95,5 @@ def one_pass(rng):
     return Known(gx.GaussianVector.from_factor(rows), log_w, (1, 9), side, near_low=True)
 
 
-COMPARED = {family.__name__: family for family in (neighbours, outskirts, pruning, recycling)}
+COMPARED = {family.__name__: family for family in (neighbours, outskirts, pruning, reuse)}
 ALL = {"one pass": one_pass}

@@ -62,7 +62,7 @@ def small_matrices(trial):
 
 
 def large_matrices(trial):
-    """Use over 1,000 points, from which curves take one pass and draws are recycled."""
+    """Use over 1,000 points, from which curves take one pass."""
     composite = random_blocks(trial, whole_log_uniform(trial.rng, 1000, 1400), NORMAL)
     composite, level = with_random_level(trial, composite)
     form = forms.as_vector(composite, trial.rng)

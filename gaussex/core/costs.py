@@ -11,7 +11,7 @@ MOST_SOURCE = 1.5e9, 15e9  # and on a better source than it has: with another ro
 # Draws.
 NORMAL, PACKED_NORMAL = 2.5, 2.2  # one normal; the same, made in place for a triangular product
 MULTIPLY_ADD = 0.03  # within a matrix product
-MIXED_POINT = 0.5  # one value of a recycled draw
+WINDOW_POINT = 0.5  # one value of a grid that is cut from a torus
 LAYOUT = 0.4  # moving one value into a tile
 FFT_CELL, FFT_PASS = 2.0, 0.4  # for each cell of a torus: its noise, and each halving of its size
 WHOLE_DRAW_POINT = 40.0  # a guess at a tilted draw of a large field, for each of its points
@@ -20,7 +20,6 @@ FFT_COLUMN = 2.0  # for each point, to read one column off a table of lags
 FACTOR_COLUMN, FACTOR_COLUMN_TERM = 0.5, 0.04  # for each entry of a column, and each term of that
 HOST_DRAW, HOST_DRAW_POINT = 200.0, 60.0  # a guess at a user's generator, and at each of its points
 HOST_COLUMN, HOST_COLUMN_POINT = 2e4, 20.0
-RECYCLED_OVERHEAD = 200  # of mixing recycled draws, as the rank whose product costs as much
 SHARED_SCALE = 500  # drawing the χ² that a multivariate t shares
 NORMAL_QUANTILE, T_QUANTILE, CHI2_QUANTILE = 60.0, 2000.0, 1500.0  # by SciPy
 COPY = 5e4  # Python's time to make one more copy of the field, for a whole block

@@ -20,7 +20,6 @@ from gaussex.estimators.unseen import SECOND_POINT, RareEvent, Unseen
 from gaussex.inputs.types import Array, DType, Values
 from gaussex.problems.event import Problem, cast_limits
 from gaussex.problems.maps import GROUP, NullMaps
-from gaussex.sources.recycling import recycled, recycled_cost, tiles_from_one
 
 _SUMMED = 2  # tiles whose maps are summed in pairs: here each sum has a cost of its own
 _PICKS = 64  # of a tile, each crossed with the tiles of its group
@@ -202,23 +201,13 @@ class TiltedClusters(ProblemEstimator):
         tilt = costs.FILLED_POINT * _USUAL_CLUSTER * len(reading.graph.others) / problem.size
         pick = (source.column_cost + costs.CAP_LAYOUT * problem.size) / WIDTH + 2 * GROUP * tilt
         self.picks = int(np.clip(min(maps.cost / pick, _MOST_HELD / problem.size), 4, _PICKS))
-        self.each = (
-            tiles_from_one(maps.cost, problem.size, self.picks * pick / 2)
-            if not source.quasi
-            else 1
-        )
-        self.cost = (
-            recycled_cost(maps.cost, problem.size, self.each)
-            + self.picks * pick
-            + reading.cost(problem)
-        )
+        self.cost = maps.cost + self.picks * pick + reading.cost(problem)
         self.footprint = problem.size
         self.maps_in_draw = 2 * self.picks * self.fewest
 
     def weights(self, block: Block) -> Array:
         problem, source = self.problem, self.problem.source
-        draw = functools.partial(self.maps.tiles, dtype=self.dtype)
-        tiles = recycled(source, self.name, draw, block, self.each, problem.size, self.dtype)
+        tiles = self.maps.tiles(block, self.dtype)
         # One in each stratum: an even comb would fall in step with the rows of a grid.
         jitter = block.generator(Stream.SCALE).random((len(tiles), self.picks))
         spots = (jitter + np.arange(self.picks)) / self.picks

@@ -4,7 +4,6 @@ With h_j positive wherever point j exceeds and g_i = h_i / Σ_j h_j, w = Σ_i E[
 ``docs/methods.md`` derives the weight.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -25,7 +24,6 @@ from gaussex.inputs.types import Array, DType
 from gaussex.problems.event import Problem
 from gaussex.problems.functionals import Functional, Overshoot
 from gaussex.problems.laws import Normal, ScaledNormal
-from gaussex.sources.recycling import recycled, recycled_cost, tiles_from_one
 
 _FAR = 1e17  # a limit that nothing reaches, and whose square is still a float32
 _WINDOW_SHARE = 50  # a window's bias is so many times below the precision
@@ -35,7 +33,6 @@ _FIRST_LATTICE = 0.4  # the share of a pass that all lattices have in common
 _TILT_VARIANCE = 0.4  # of a tilt's weight on one lattice, where clusters are large
 _SHARING = 4  # tiles with the same picks, where their columns must be computed
 _MOST_SHARED = 8000  # points: with more, a first round of such long units is more than enough
-_USUAL_TILTS = 4  # on a draw that has become cheap
 _FEWEST_TILTS, _MOST_TILTS, _MOST_IN_WINDOWS = 4, 64, 512  # beyond, the draw's own variance rules
 
 
@@ -85,10 +82,6 @@ class Line(ProblemEstimator):
         draw_cost = source.cost / source.quasi_saving + (
             0 if self.squeeze == 1 else costs.SHARED_SCALE
         )
-        self.each = (
-            1 if self.quasi else tiles_from_one(draw_cost, problem.size, _USUAL_TILTS * tilt_cost)
-        )
-        draw_cost = recycled_cost(draw_cost, problem.size, self.each)
         draw_cost += costs.COUNT_POINT * problem.size * (self.screened + self.has_control)
         wanted = draw_cost / tilt_cost / math.sqrt(problem.lattices)
         if self.sharing > 1:
@@ -96,13 +89,12 @@ class Line(ProblemEstimator):
             wanted = plan.picks_for(variance, self.sharing, draw_cost / tilt_cost, plan.clusters)
         self.tilts = self._tilts_for(wanted)
         self.cost = (draw_cost + self.tilts * tilt_cost) * (1 if dtype == np.float32 else 2)
-        self.quasi |= (
-            max(self.each, self.sharing, source.windows) > 1
-        )  # either needs units of several tiles
+        # Shared picks, and several grids on one torus, each need units of several tiles.
+        self.quasi |= max(self.sharing, source.windows) > 1
         self.least_length = WIDTH * self.sharing
         self.bias_bound += math.exp(undershoot - OFF_LATTICE) * (problem.lattices > 1)
         self.footprint = (
-            max(source.footprint // self.each // source.windows, problem.size)
+            max(source.footprint // source.windows, problem.size)
             + self.whole_paths * 4 * problem.size
         )
         if source.correlation is None and self.window is None:
@@ -160,8 +152,7 @@ class Line(ProblemEstimator):
 
     def weights(self, block: Block) -> Array:
         problem, dtype, lattices = self.problem, self.dtype, self.problem.lattices
-        draw = functools.partial(problem.source.tiles, dtype=dtype, quasi=self.quasi)
-        tiles = recycled(problem.source, self.name, draw, block, self.each, problem.size, dtype)
+        tiles = problem.source.tiles(block, dtype, self.quasi)
         scales, log_ratios = scales_for(
             self.law, block, problem.level, self.quasi, self.log_scale, dtype, bool(self.functional)
         )

@@ -22,7 +22,6 @@ from gaussex.problems.event import Problem
 from gaussex.problems.laws import Normal
 from gaussex.problems.maps import GROUP, GaussianMaps, NullMaps, RotatedMaps
 from gaussex.problems.spherical import PointwiseT
-from gaussex.sources.recycling import recycled, recycled_cost, tiles_from_one
 
 _ROUNDING: dict[DType, float] = {np.float32: 3e-7, np.float64: 1e-15}  # of a map
 _TIE: dict[DType, float] = {np.float32: 1e-5, np.float64: 1e-11}  # of a relabelled statistic
@@ -235,24 +234,14 @@ class Peaks(_OnRungs):
         )
         pick = (source.column_cost + costs.LAYOUT * problem.size + GROUP * tilt) / WIDTH
         self.least_length = WIDTH * (GROUP if source.column_cost else 1)
-        self.each = (
-            tiles_from_one(self.maps.cost, problem.size, 4 * pick)
-            if source.rank >= 2 * WIDTH
-            else 1
-        )
-        draw = recycled_cost(self.maps.cost, problem.size, self.each) + costs.PEAK_DRAW
+        draw = self.maps.cost + costs.PEAK_DRAW
         wanted = plan.picks_for(_TILT_VARIANCE * size / (2 * GROUP), 1, draw / pick, clusters / 2)
         self.picks = int(np.clip(wanted, 1, 4 * WIDTH))
         self.cost = draw + self.picks * pick
 
     def _marks(self, block: Block, dtype: DType) -> Array | None:
         source = self.maps.source
-        draw = functools.partial(
-            self.maps.tiles if self.each == 1 else self.maps.halves, dtype=dtype
-        )
-        tiles = self._in_order(
-            recycled(source, self.name, draw, block, self.each, source.size, dtype)
-        )
+        tiles = self._in_order(self.maps.tiles(block, dtype))
         spots = (block.choices()[:, None] + np.arange(self.picks)) / self.picks
         chosen = self.strata[np.searchsorted(self.cumulative, spots * self.cumulative[-1])]
         marks = np.zeros((block.units, 2, len(self.own_tails) + 1))

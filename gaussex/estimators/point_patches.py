@@ -70,7 +70,9 @@ class _InBalls(PatchEstimator):
         self.statistic_limits = marginals.limits
         self.log_tails = np.broadcast_to(marginals.log_tails, (len(self.signs), points))
         self.bias_bound += RIDGE * target.level**2 + marginals.sharpness * math.sqrt(RIDGE)
-        self.bias_bound += NEGLECTED
+        # A small correlation r raises a point's tail by r (u + 1/u) φ(u) when the centre exceeds u.
+        level = max(target.level, 1.0)
+        self.bias_bound += NEGLECTED * len(self.signs) * level * math.exp(-(level**2) / 2)
         tails = np.exp(marginals.log_points - self.log_scale)
         most_clusters = tails * np.minimum(_MOST_OVER_GUESS * picked.thetas, 1)
         self.largest_weight = float(np.max(most_clusters / np.maximum(self.source.chances, 1e-300)))

@@ -27,9 +27,9 @@ _IN_A_CALL = 64  # points whose neighbours go to the kernel together, if it know
 _ENTRIES_IN_A_CALL = 2**21  # of whole rows of the kernel
 _TYPICAL_CENTRES = 24  # from which the plan guesses how dependence falls with distance
 _FIRST_LOOK = 8  # whole columns, which show the scale of each axis
-# Correlations below this, over the number of points, are not looked at. At a level of 2 or more
-# they change the number of clusters by less than this in all, which counts as bias.
-NEGLECTED = 1e-6
+# Correlations below this, over the number of points, are not looked at. They sum to less than this,
+# and their effect counts as bias.
+NEGLECTED = 1e-3
 _HORIZON_MARGIN = 1.1  # since the scaled coordinates make a kernel only about isotropic
 
 

@@ -21,7 +21,7 @@ from gaussex.problems.relabellings import FIRST_HALF, Discrete, Relabelling, Rot
 from gaussex.problems.spherical import PointwiseF, PointwiseT
 from gaussex.sources.base import Source, as_tiles, product_tiles
 from gaussex.sources.dense import reciprocal
-from gaussex.sources.recycling import origins
+from gaussex.sources.reuse import origins
 
 _AT_ONCE = 2**16  # products, which stay in the cache until their maps are made
 _FEWEST_HALVED = 2.0**16  # relabellings: with fewer, each half decides too much

@@ -13,7 +13,7 @@ from gaussex.core.buffers import aligned_empty
 from gaussex.core.lanes import WIDTH
 from gaussex.inputs.types import Array, DType, Foreign
 from gaussex.sources.base import Source, Window, as_tiles
-from gaussex.sources.recycling import origins
+from gaussex.sources.reuse import origins
 
 # The correlation at lags (n, d), which count grid steps.
 Correlation = Callable[[Array], Array]
@@ -57,7 +57,7 @@ class Circulant(Source):
         self.corners = np.ravel_multi_index(np.ix_(*places), self.torus).ravel()
         self.windows = len(self.corners)
         self.quasi_saving = max(
-            self.cost / (self.cost / self.windows + costs.MIXED_POINT * self.size), 1
+            self.cost / (self.cost / self.windows + costs.WINDOW_POINT * self.size), 1
         )
         self.column_cost = costs.FFT_COLUMN * self.size
 

@@ -1,4 +1,4 @@
-"""Neighbours, pruning, recycled draws and many levels in one pass, each against dense NumPy."""
+"""Neighbours, pruning, reused draws and many levels in one pass, each against dense NumPy."""
 
 from functools import partial
 
@@ -18,7 +18,6 @@ from gaussex.core.maxima import Ladder, Tails, mark_maps, mark_peaks, mark_sums
 from gaussex.models.vector import event_of
 from gaussex.sources.accuracy import Accuracy
 from gaussex.sources.neighbours import Neighbours, survey
-from gaussex.sources.recycling import recycled
 
 seeds = st.integers(0, 2**32)
 
@@ -123,14 +122,13 @@ def test_a_few_points_that_are_far_too_variable_are_found_and_counted(seed):
     assert source.bias(Accuracy(5)) > 2 * extra > 1e-4
 
 
-def test_recycled_draws_are_draws_and_depend_only_on_their_address():
+def test_grids_cut_from_one_torus_are_draws_and_depend_only_on_their_address():
     field = gx.GaussianField(gx.kernels.Exponential(4), gx.Grid((70, 65)))
     source = event_of(field, 4, "greater").problem().source
     assert source.windows > 1
 
     def tiles(*address):
-        draw = partial(source.tiles, dtype=np.float64, quasi=True)
-        return recycled(source, "test", draw, Block(0, *address), 4, source.size, np.float64)
+        return source.tiles(Block(0, *address), np.float64, True)
 
     assert np.array_equal(tiles(3, 1, 0, 256)[5:], tiles(3, 1, 80, 176))
     later = tiles(0, 100, 112, 16)[:, [0, 1, 65, 2000]].transpose(1, 0, 2).reshape(4, -1)

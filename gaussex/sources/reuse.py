@@ -1,0 +1,38 @@
+"""One expensive draw that serves several tiles in a row, such as a torus with room for many grids.
+
+All the tiles that come from one draw stay within an independent replicate, so the error model needs
+to know nothing of it.
+"""
+
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+
+from gaussex.core.block import Block
+from gaussex.core.lanes import WIDTH
+from gaussex.inputs.types import Array, DType
+
+
+class _Latest(threading.local):
+    """What each source last made for a use, which the next block of its unit is likely to need."""
+
+    def __init__(self) -> None:
+        self.made = weakref.WeakKeyDictionary[object, dict[str, tuple[object, Array]]]()
+
+
+_latest = _Latest()
+
+
+def origins(
+    owner: object, use: str, draw: Callable[[Block], Array], block: Block, each: int, dtype: DType
+) -> Iterator[tuple[Array, int]]:
+    """For each tile: the draw that so many in a row come from, and its turn among them."""
+    made = _latest.made.setdefault(owner, {})
+    for unit, tile in itertools.product(range(block.units), range(block.length // WIDTH)):
+        first, turn = divmod(block.start // WIDTH + tile, each)
+        address = block.key, block.unit + unit, 1, first * WIDTH, WIDTH
+        if made.get(use, (None,))[0] != (address, dtype):
+            made.pop(use, None)  # so that its memory can serve again
+            made[use] = (address, dtype), draw(Block(*address))
+        yield made[use][1], turn
