@@ -9,11 +9,13 @@ from functools import partial
 
 import box_families
 import families
+import hazard_families
 import independent_families
 import large_families
 import numpy as np
 import questions
 import shortcut_families
+import smooth_families
 import trials
 from measure import row, start
 
@@ -114,6 +116,17 @@ def shortcuts(options):
     random_table(judges_of(shortcut_families, curves) | compared, options)
 
 
+def smooth(options):
+    """Smooth fields on continuous domains, for the Euler characteristic control."""
+    compared = {name: partial(questions.compare, f) for name, f in smooth_families.COMPARED.items()}
+    random_table(judges_of(smooth_families, questions.FOR_LARGE) | compared, options)
+
+
+def cancelling(options):
+    """Finite models, for the reverse hazard and for the draw's own outcome as a control."""
+    random_table(judges_of(hazard_families, questions.FOR_LARGE), options)
+
+
 def independent(options):
     """Nearly independent points, for every statistic and route, with w from 0.002 to 0.1."""
     random_table(judges_of(independent_families, questions.FOR_LARGE), options)
@@ -144,6 +157,8 @@ if __name__ == "__main__":
         random,
         patches,
         shortcuts,
+        smooth,
+        cancelling,
         independent,
         boxes,
         stacks,

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.gaussian_process import kernels as sk
 
 import gaussex as gx
+from gaussex.inputs.shell import inside
 
 TRUTH_RTOL = 0.0025
 LONGEST = {1: 300, 2: 14, 3: 5}  # sides in correlation lengths, for each dimension
@@ -56,7 +57,7 @@ def _any_domain(rng, least_side, most_dimension=3):
 
 def _lengths(rng, domain):
     """Return one length scale, or one for each axis."""
-    dimension = gx.inputs.shell.inside(domain).dimension
+    dimension = inside(domain).dimension
     return 1.0 if rng.random() < 0.6 else log_uniform(rng, 0.7, 3, dimension)
 
 

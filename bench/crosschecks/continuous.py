@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import special, stats
+from smooth_families import random_domain, random_statistic
 
 import gaussex as gx
-from crosschecks import references
+from crosschecks import forcing, references
 from crosschecks.composite import log_uniform
 from crosschecks.references import Statistic
 from crosschecks.verdicts import (
@@ -73,6 +74,25 @@ def rotated_polygon(trial):
         yield against_reference("probability_within + exceedance", within, leaves)
 
 
+def smooth_fields(trial):
+    """The Euler characteristic control must agree with lattices that make no use of its formula."""
+    rng = trial.rng
+    dimension = int(rng.choice([1, 1, 2]))
+    side = log_uniform(rng, 0.2, 30 if dimension == 1 else 2)
+    kernel = gx.kernels.Matern(rng.choice([2.5, np.inf, np.inf]), 1)
+    field = gx.GaussianField(kernel, random_domain(rng, dimension, side))
+    model, alternative = random_statistic(rng, field, int(rng.integers(8, 30)))
+    alpha = log_uniform(rng, 1e-5, 0.3)
+    found = gx.threshold(model, alpha, **trial.options(alternative=alternative))
+    controlled = gx.exceedance(model, found.value, **trial.options(alternative=alternative))
+    with forcing.without_euler_control():
+        plain = gx.exceedance(model, found.value, **trial.options(alternative=alternative))
+    yield against_estimate("a smooth field", controlled, plain)
+    if found.converged:  # Then rtol bounds the error of the probability at its level.
+        at_threshold = Reference(alpha, alpha * trial.rtol / 2)
+        yield against_reference("exceedance(threshold), smooth", plain, at_threshold)
+
+
 def _cosine_field(rng):
     """Return a cosine wave on part of a turn, its length, a level, and the exact probability."""
     length = rng.uniform(0.2, 2)
@@ -116,4 +136,4 @@ def algorithm_7_3(trial):
     yield within_error(label, method_of(found), found.value, found.standard_error, on_lattice)
 
 
-CHECKS = [windows_on_a_line, rotated_polygon, algorithm_6_1, algorithm_7_3]
+CHECKS = [windows_on_a_line, rotated_polygon, smooth_fields, algorithm_6_1, algorithm_7_3]

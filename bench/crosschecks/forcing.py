@@ -15,8 +15,9 @@ from gaussex.estimators.line import Line
 from gaussex.estimators.maxima import Maxima, Peaks, rungs_of
 from gaussex.estimators.picks import plan_picks
 from gaussex.estimators.sequential import Sequential
+from gaussex.inference import critical, hazard_level
 from gaussex.problems.laws import ScaledNormal
-from gaussex.routes import choose, maps, points
+from gaussex.routes import choose, hazard, maps, points
 from gaussex.routes.patches import Patches
 from gaussex.sources import choice
 
@@ -122,6 +123,27 @@ def estimator(name):
         return [ESTIMATORS[name](problem, functional, precision)]
 
     with whole_draws(), mock.patch.object(points, "candidates", only):
+        yield
+
+
+@contextlib.contextmanager
+def reverse_hazard():
+    """Answer curves and thresholds in one pass, however small the model or large its clusters."""
+    with (
+        whole_draws(),
+        mock.patch.multiple(hazard, _FEWEST_POINTS=0, _FEWEST_PLACES=0, _LARGEST_CLUSTER=1e9),
+        mock.patch.object(hazard_level, "_WORTH_ONE_PASS", 0),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def without_euler_control():
+    """Extrapolate w itself on a smooth field, as on any other."""
+    with (
+        mock.patch.object(choose, "PREFERRED", ()),
+        mock.patch.object(critical, "smooth_level", lambda *_: None),
+    ):
         yield
 
 

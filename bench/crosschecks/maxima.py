@@ -70,6 +70,21 @@ def large_matrices(trial):
     yield from _ask_one_of(choices, trial, composite, form, level)
 
 
+def one_pass(trial):
+    """Force the reverse-hazard estimator on a matrix, at any probability up to nearly 1."""
+    rng = trial.rng
+    composite = random_blocks(trial, whole_log_uniform(rng, 5, 600), NORMAL)
+    composite, level = with_random_level(trial, composite)
+    if rng.random() < 0.4:
+        level = composite.level_near(rng.uniform(0.3, 0.95))
+    form = forms.as_vector(composite, rng)
+    choices = [questions.tail_curve, questions.adjusted_pvalues, questions.threshold]
+    capped = trial.with_max_n(_FORCED_DRAWS * (0.01 / trial.rtol) ** 2)
+    with forcing.reverse_hazard():
+        verdicts = list(_ask_one_of(choices, capped, composite, form, level))
+    yield from _labelled(verdicts, "forced to one pass")
+
+
 def tall_factors(trial):
     """Use a factor of many rows and low rank, whose clusters are sized from a few columns."""
     rng = trial.rng
@@ -200,6 +215,7 @@ def shared_scale(trial):
 CHECKS = [
     small_matrices,
     large_matrices,
+    one_pass,
     tall_factors,
     small_statistics,
     scattered_points,

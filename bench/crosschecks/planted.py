@@ -26,6 +26,8 @@ REACHED_BY = {
     "Sequential": "small_matrices",
     "Maxima": "small_matrices",
     "Peaks": "small_matrices",
+    "ReverseHazard": "one_pass",
+    "EulerCount": "smooth_fields",
     "Caps": "small_statistics",
     "GridPatches": "large_masked_grids",
     "CapPatches": "large_masked_grids",

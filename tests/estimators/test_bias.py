@@ -26,6 +26,7 @@ from gaussex.estimators.caps import Caps
 from gaussex.estimators.clusters import ClusterMeasure, Largest, LargestOfSums, TiltedClusters
 from gaussex.estimators.count import Count, HeavyCount
 from gaussex.estimators.crude import Crude, QuasiCrude
+from gaussex.estimators.hazard import ReverseHazard
 from gaussex.estimators.line import Line
 from gaussex.estimators.maxima import Maxima, Peaks, maps_of, rungs_of
 from gaussex.estimators.mean_tail import MeanTail
@@ -37,10 +38,13 @@ from gaussex.models.vector import event_of
 from gaussex.problems.bounds import Bounds, as_box
 from gaussex.problems.box import chain_in_order
 from gaussex.routes.base import Question
+from gaussex.routes.euler import Euler
+from gaussex.routes.hazard import with_steps
 from gaussex.routes.patches import Patches
 from gaussex.runner.run import Run
 from gaussex.runner.tally import Batch, measure
 from gaussex.solvers.estimation import Estimation
+from gaussex.solvers.hazard import HazardEstimation
 from gaussex.solvers.levels import LevelsEstimation
 
 RUN = Run(0.01, 0.95, 512, None, 0, 1, False)
@@ -112,6 +116,30 @@ def on_alike(make):
 class FirstLevel(LevelsEstimation):
     def answer(self, tally):
         return super().answer(tally).at(0)
+
+
+class FirstByHazard(HazardEstimation):
+    def answer(self, tally):
+        return super().answer(tally).at(0)
+
+
+def by_hazard(family, level, alternative):
+    """The other levels are those that cancelling needs."""
+    event = event_of(family.model(), level, alternative)
+    asked = np.array([event.signs[0] * level])
+    problem = event.problem()
+    estimator = ReverseHazard(problem, plan_picks(problem), with_steps(event, asked), asked, 0.01)
+    return FirstByHazard(estimator, RUN, places=np.array([0])), family.log_w(level, alternative)
+
+
+def by_euler():
+    """On over half a turn, a cosine wave's expected Euler characteristic is above w."""
+    angles = np.arange(0.0005, 1, 0.001) * np.pi / 2
+    length = 5.5
+    beyond = np.exp(-((1.6 / np.cos(angles)) ** 2) / 2) * (angles < np.pi - length / 2)
+    w = (length * np.exp(-(1.6**2) / 2) + np.pi * beyond.mean()) / (2 * np.pi)
+    field = gx.GaussianField(gx.kernels.Cosine(), gx.Box(0, length))
+    return Euler(Question(event_of(field, 1.6, "greater"), None), RUN).job(RUN, False), np.log(w)
 
 
 def pairs_on_a_chain(make):
@@ -193,6 +221,10 @@ CASES = {
     "peaks of data": (of_data, peaks, 3),
     "peaks": (on_alike, peaks),
     "sums of maps": (on_alike, lambda problem: Maxima(rungs_of(problem, 0.01), summed=True)),
+    "reverse hazard": (by_hazard, equal(40, 0.3), 2.0, "greater"),
+    "reverse hazard, less": (by_hazard, trials.FEW, -1.6, "less"),
+    "reverse hazard, two-sided": (by_hazard, trials.MIXED, 2.5, "two-sided"),
+    "euler": (by_euler,),
     "largest cluster": (pairs_on_a_chain, partial(Largest, dtype=np.float32)),
     "clusters of sums": (pairs_on_a_chain, partial(LargestOfSums, dtype=np.float32)),
     "tilted clusters": (pairs_on_a_chain, TiltedClusters),
@@ -247,7 +279,12 @@ def test_an_estimator_is_unbiased_and_covers_and_a_fault_would_show(name):
     assert_cover(found, log_w)
     # The negative control: the same estimator, with weights that are a fifth too small.
     faulty, weights = copy.copy(estimation.estimator), estimation.estimator.weights
-    faulty.weights = lambda block: 0.8 * weights(block)
+
+    def too_small(block):
+        first, *others = weights(block)  # A control's row is left, or the fault would cancel.
+        return np.array([0.8 * first, *others])
+
+    faulty.weights = too_small
     found = answers(replace(estimation, estimator=faulty), range(20), 64 if "crude" in name else 16)
     with pytest.raises(AssertionError, match="biased|noisy"):
         assert_unbiased(found, log_w)

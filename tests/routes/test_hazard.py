@@ -1,0 +1,102 @@
+"""The reverse-hazard estimator, and the draw's own outcome as a control."""
+
+import numpy as np
+import pytest
+from crosschecks import forcing
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+from truth import OneFactor
+
+import gaussex as gx
+from gaussex.core.hazard import Heights, highest_beyond
+from gaussex.core.lanes import WIDTH
+
+
+def assert_holds(found, truth):
+    low, high = found.confidence_interval(0.9999)
+    assert found.converged and np.all((low <= truth * (1 + 1e-9)) & (truth <= high * (1 + 1e-9)))
+
+
+def plain_sums(draws, heights, correlation, levels):
+    """Integrate, on a fine grid of its values, where each point is the highest."""
+    signs, means, sds = heights
+    edges = np.linspace(-8, 8, 8001)
+    z = (edges[1:] + edges[:-1]) / 2
+    sums = np.zeros(len(levels))
+    for draw in draws:
+        for side, i in np.ndindex(means.shape):
+            paths = draw + np.outer(signs[side] * z - draw[i], correlation[i])
+            values = (means + signs[:, None] * sds * paths[:, None]).reshape(len(z), -1)
+            is_highest = values.argmax(axis=1) == side * len(sds) + i
+            beyond = values.max(axis=1) > levels[:, None]
+            sums += (beyond & is_highest) @ np.diff(special.ndtr(edges))
+    return sums
+
+
+@given(st.integers(0, 2**31), st.sampled_from([(1.0,), (-1.0,), (1.0, -1.0)]))
+@settings(max_examples=6, deadline=None, derandomize=True)
+def test_the_loop_finds_where_each_point_is_the_highest(seed, signs):
+    rng = np.random.default_rng(seed)
+    factor = rng.standard_normal((5, 3))
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    tile = factor @ rng.standard_normal((3, WIDTH))
+    signs = np.array(signs)
+    heights = Heights(signs, np.outer(signs, rng.normal(0, 0.5, 5)), rng.uniform(0.4, 2, 5))
+    levels = np.array([0.5, 1.5, 3.0])
+    picks = np.arange(5 * len(signs))
+    sums = np.zeros(3)
+    correlation = factor @ factor.T
+    gains = np.ones(len(picks))
+    assert highest_beyond(tile[None], heights, levels, picks, gains, correlation, picks % 5, sums)
+    expected = plain_sums(np.vstack([tile.T, -tile.T]), heights, correlation, levels)
+    assert sums == pytest.approx(expected, rel=0.01, abs=1e-3)
+
+
+@pytest.mark.parametrize("alternative", ["greater", "less", "two-sided"])
+def test_a_curve_with_any_means_and_sds_takes_one_pass(alternative):
+    kinds = np.arange(400) % 4
+    factor = OneFactor(0.15 * kinds - 0.2, 1 + 0.05 * kinds, 0.1 - 0.1 * kinds)
+    levels = np.linspace(1, 9, 25) * (-1 if alternative == "less" else 1)
+    found = gx.tail_curve(factor.model(), levels, alternative=alternative, rng=0)
+    assert found.diagnostics.method == "reverse hazard"
+    assert_holds(found, np.exp([factor.log_w(level, alternative) for level in levels]))
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.99])
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+def test_a_threshold_takes_one_pass(alpha, alternative):
+    found = gx.threshold(gx.GaussianVector(np.eye(900), 5), alpha, alternative=alternative, rng=0)
+    assert found.diagnostics.method == "reverse hazard"
+    distance = special.ndtri((1 - alpha) ** (1 / 900))
+    assert_holds(found, 5 + distance * (1 if alternative == "greater" else -1))
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-12, 1e-8, 1e-5])
+def test_copies_of_a_point_count_once(nudge):
+    rng = np.random.default_rng(0)
+    owners = rng.permutation(np.arange(300) % 100)
+    rows = np.eye(100)[owners] * rng.choice([-1, 1], (300, 1))
+    model = gx.GaussianVector.from_factor(rows, nudge * rng.random(300))
+    levels = np.linspace(2.5, 6, 12)
+    with forcing.reverse_hazard():
+        found = gx.tail_curve(model, levels, alternative="two-sided", rng=0)
+    assert_holds(found, -np.expm1(100 * np.log1p(-2 * special.ndtr(-levels))))
+
+
+def test_constant_and_hopeless_points_take_no_part():
+    sds = np.r_[np.ones(200), 0, 1e-30, 1]
+    model = gx.GaussianVector(np.diag(sds**2), np.r_[np.zeros(200), 2, 2, -1e200])
+    levels = np.linspace(2.1, 6, 12)
+    found = gx.tail_curve(model, levels, rng=0)
+    assert found.diagnostics.method == "reverse hazard"
+    assert_holds(found, -np.expm1(200 * special.log_ndtr(levels)))
+
+
+def test_the_own_outcome_removes_most_of_the_noise_from_a_second_excursion():
+    level = stats.chi2.isf(0.1 / 300, 3)
+    truth = 1 - stats.chi2.cdf(level, 3) ** 300
+    found = gx.exceedance(gx.ChiSquaredField(np.eye(300), 3), level, n=16 * 1024, rng=0)
+    assert_holds(found, truth)
+    # With no control, each of the 1,024 data sets would have a relative variance of about w/4.
+    assert found.relative_error < np.sqrt(truth / 4 / 1024) / 2
