@@ -237,8 +237,8 @@ def euler_characteristic(
 
     Parameters
     ----------
-    model : GaussianField
-        Smooth and stationary, on a `Box`, `Ball` or `Sphere`. Others are refused, with the reason.
+    model : GaussianField, TField, FField or ChiSquaredField
+        Smooth and stationary, on a continuous domain. Others are refused, with the reason.
 
     Returns
     -------
@@ -247,7 +247,7 @@ def euler_characteristic(
     Raises
     ------
     ValueError
-        If the field is rough or not stationary, or its domain is of another kind.
+        If the field is rough or not stationary, or if it is the lower tail of F or χ².
 
     See Also
     --------
@@ -255,7 +255,7 @@ def euler_characteristic(
 
     References
     ----------
-    Adler and Taylor (2007).
+    Adler and Taylor (2007); Worsley (1994).
 
     Examples
     --------

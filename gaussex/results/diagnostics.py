@@ -68,8 +68,8 @@ class Diagnostics:
     euler_characteristic : float or None
         The approximation (1.4), for a smooth stationary field.
     route : str
-        The way from the question to the draws: "points", "lattices", "patches", "levels",
-        "null maps", "complement" or "box". It is empty where the method leaves no choice.
+        The way from the question to the draws: "points", "euler", "lattices", "patches",
+        "levels", "null maps", "complement" or "box". It is empty where the method leaves no choice.
     other_routes : dict
         For each other route that could serve such a question, why it was not taken.
 
