@@ -126,8 +126,12 @@ def field(rng, finite):
         }[kind]
     build = partial(gx.GaussianField, kernel, domain, mean)
     statistic = "normal" if kind == "kriged" else one_of(rng, normal=7, t=1.5, F=0.5, chi2=1)
+    return f"{statistic} {kind} {length:.2g} on {name}", _with_statistic(rng, build, statistic)
+
+
+def _with_statistic(rng, build, statistic):
     df = int(rng.integers(12, 40))
-    return f"{statistic} {kind} {length:.2g} on {name}", {
+    return {
         "normal": build,
         "t": lambda: gx.TField(build(), df),
         "F": lambda: gx.FField(build(), 2, df),
@@ -161,11 +165,22 @@ def matrix(rng):
     return f"normal matrix of {size}", partial(gx.GaussianVector, cov / sd / sd[:, None])
 
 
-def job(seed, level=None):
+def smooth_field(rng):
+    """Return a squared-exponential field on a continuous domain, with any statistic."""
+    name, domain, _, length = continuous_domain(rng)
+    build = partial(gx.GaussianField, k.SquaredExponential(length), domain)
+    statistic = one_of(rng, normal=1, t=1, F=1, chi2=1)
+    return f"{statistic} smooth {length:.2g} on {name}", _with_statistic(rng, build, statistic)
+
+
+def job(seed, level=None, only_smooth=False):
     """Return a job's name, its level, and the job, which builds its model as a user's would."""
     rng = np.random.default_rng(seed)
     kind = one_of(rng, finite=5, continuous=2.5, data=2, matrix=1)
     makers = {"data": data, "matrix": matrix}
+    if only_smooth:
+        kind = "continuous"
+        makers = {kind: smooth_field}
     name, build = makers.get(kind, partial(field, finite=kind == "finite"))(rng)
     symmetric = name.split()[0] in ("normal", "t")
     side = {"alternative": "two-sided" if symmetric and rng.random() < 0.5 else "greater"}
@@ -207,14 +222,14 @@ class Outcome(NamedTuple):
     interval: tuple[float, float] = (-np.inf, np.inf)  # at 99.9%, of its last value
 
 
-def attempt(seed, level=None):
+def attempt(seed, level=None, only_smooth=False):
     """Run one job, at a level that is given or else found first."""
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, _stop)
     name = "while its level was being chosen"
     try:
         signal.alarm(PATIENCE)
-        name, level, call = job(seed, level)
+        name, level, call = job(seed, level, only_smooth)
         signal.alarm(PATIENCE)
         begun = time.process_time()
         answer = call(rng=seed, workers=1)
@@ -237,20 +252,29 @@ def warm_up():
     for model in (*fields, *(gx.TField(f, 10) for f in fields), fit, np.eye(5), np.eye(50)):
         for alpha in (0.05, 0.9):
             gx.threshold(model, alpha, rtol=0.2, workers=1)
+    disc = gx.GaussianField(k.SquaredExponential(1), gx.Ball([0, 0], 0.5))
+    for model in (disc, gx.TField(disc, 10), gx.ChiSquaredField(disc, 2), fit, np.eye(1200)):
+        for rtol in (0.2, 0.02):
+            gx.tail_curve(model, np.linspace(3, 9, 12), rtol=rtol, workers=1)
+    gx.adjusted_pvalues(fit, step_down=True, rtol=0.2, workers=1)
 
 
-def _outcomes(seeds, levels, processes):
+def _outcomes(seeds, levels, processes, only_smooth):
     warm_up()
     with ProcessPoolExecutor(processes) as pool:
-        return list(pool.map(attempt, seeds, levels))
+        return list(pool.map(partial(attempt, only_smooth=only_smooth), seeds, levels))
 
 
-def _released_outcomes(options):
+def _released_outcomes(options, only_smooth):
     """Return the release's outcomes. They take long, so they are kept under build/."""
-    path = ROOT / "build" / f"sweep-{options.first}-{options.jobs}.json"
+    path = (
+        ROOT
+        / "build"
+        / f"{'smooth' if only_smooth else 'sweep'}-{options.first}-{options.jobs}.json"
+    )
     if not path.exists():
         command = [released_python(options.release), __file__, "one"]
-        command += map(str, (options.first, options.jobs, options.processes))
+        command += map(str, (options.first, options.jobs, options.processes, int(only_smooth)))
         text = subprocess.check_output(command, env=without_checkout(), text=True)
         path.parent.mkdir(exist_ok=True)
         path.write_text(text.splitlines()[-1])
@@ -276,11 +300,11 @@ def _list(title, pairs):
         row(new.seed, new.name, old.seconds, new.seconds, new.converged, new.plan)
 
 
-def sweep(options):
-    """Processor time of each job on one thread, with the making of its model."""
-    released = _released_outcomes(options)
+def _compare(options, only_smooth):
+    released = _released_outcomes(options, only_smooth)
     seeds = [outcome.seed for outcome in released]
-    current = _outcomes(seeds, [outcome.level for outcome in released], options.processes)
+    levels = [outcome.level for outcome in released]
+    current = _outcomes(seeds, levels, options.processes, only_smooth)
     row("version", "converged", "under 1 s", "over 10 s", "median, s", "90%", header=True)
     _summary("release", released)
     _summary("now", current)
@@ -288,6 +312,8 @@ def sweep(options):
     gains = [old.seconds / new.seconds for old, new in pairs if old.seconds > 1]
     gain = geometric_mean(gains)
     print(f"\nThe {len(gains)} jobs that took the release over 1 s are {gain:.3g} times faster.")
+    overall = geometric_mean([old.seconds / new.seconds for old, new in pairs])
+    print(f"All the jobs are {overall:.3g} times faster. Both are geometric means.")
     slowest = sorted(pairs, key=lambda pair: (pair[1].converged, -pair[1].seconds))
     _list("the slowest jobs", slowest[: options.shown])
     answered = [(old, new) for old, new in pairs if old.converged]
@@ -296,9 +322,20 @@ def sweep(options):
     _list("intervals that do not meet", [pair for pair in answered if not _agree(*pair)])
 
 
+def sweep(options):
+    """Processor time of each job on one thread, with the making of its model."""
+    _compare(options, only_smooth=False)
+
+
+def smooth(options):
+    """The same for squared-exponential fields on continuous domains, with each statistic."""
+    _compare(options, only_smooth=True)
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["one"]:
-        first, jobs, processes = map(int, sys.argv[2:])
-        print(json.dumps(_outcomes(range(first, first + jobs), [None] * jobs, processes)))
+        first, jobs, processes, only_smooth = map(int, sys.argv[2:])
+        seeds = range(first, first + jobs)
+        print(json.dumps(_outcomes(seeds, [None] * jobs, processes, only_smooth)))
     else:
-        start(__doc__, [sweep], jobs=200, first=0, shown=15, processes=2, release="")
+        start(__doc__, [sweep, smooth], jobs=200, first=0, shown=15, processes=2, release="")

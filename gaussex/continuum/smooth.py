@@ -50,6 +50,7 @@ class SmoothField:
 
 
 def _measured(field: ContinuousGaussian) -> SmoothField | None:
+    """Return the field with its spectral moments, or None if it is rough or degenerate."""
     domain = field.domain
     origin = np.zeros(domain.dimension)
     if not field.marginals(Sites(origin[None]))[1][0] > 0 or field.kernel.has_nugget(origin[None]):

@@ -24,6 +24,7 @@ _LEVELS = 49
 # Points times alpha. With less, distant excursions are too rare, or Newton's steps too cheap, to
 # repay this estimator's longer first round.
 _WORTH_ONE_PASS = 40
+_LOWEST = 4.0  # the log of the union bound over alpha, down to which points are kept
 _USUAL_CLUSTER = 1.5  # the log of its points: a first guess, at which the clusters are sized
 
 
@@ -41,9 +42,8 @@ def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Ans
     target = float(cloglog(math.log(alpha)))
     if not len(scale.sd):
         return None
-    # Clusters have at least one point, and seldom as many as the estimator can serve.
     lowest, typical, highest = (
-        scale.level(scale.x, target + shift) for shift in (4 * _REACH, _USUAL_CLUSTER, -_REACH)
+        scale.level(scale.x, target + shift) for shift in (_LOWEST, _USUAL_CLUSTER, -_REACH)
     )
     if lowest <= scale.floor or goes_by_patches(event.at(event.signs[0] * typical), run):
         return None
@@ -52,6 +52,8 @@ def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Ans
     except Declined:
         return None
     guess = target - math.log(ready.plan.shares.sum())
+    if guess + _REACH / 2 > target + _LOWEST:
+        return None
     ends = [scale.level(scale.x, guess + shift) for shift in (_REACH, 0, -_REACH)]
     asked = np.linspace(max(ends[0], lowest), ends[2], _LEVELS)
     levels = with_steps(event, asked)

@@ -73,6 +73,7 @@ def _solved(rising: Callable[[float], float], target: float, start: float) -> tu
 
 
 def _level(event: Event, formula: _Formula, alpha: float, run: Run) -> Answer:
+    """Measure the ratio at the formula's own level, and then correct that level."""
     target = float(cloglog(math.log(alpha)))
     log_tail = min(target - math.log(sum(formula.volumes) * len(event.signs)), _LOG_LOWEST_TAIL)
     log_tail, slope = _solved(formula, target, log_tail)

@@ -82,6 +82,7 @@ class EulerEstimation(Estimation):
         )
 
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
+        """Return the answer, the lattices' own values, and the standard error of the bias."""
         ratios = self._ratios(tally)
         coarse, fine = ratios.seen.tolist()
         way = min(max((1 - fine) / max(fine - coarse, 1e-3), _LEAST_WAY), _MOST_WAY)

@@ -79,6 +79,7 @@ class QuantileEstimation(Estimation):
     is_bracketed: bool = True  # as last read
 
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
+        """Return the level, read along a straight line between the two on either side of it."""
         logs, influence = product_limit(tally)
         # In these terms the curve is nearly a straight line.
         y = cloglog(logs)

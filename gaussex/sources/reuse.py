@@ -27,7 +27,7 @@ _latest = _Latest()
 def origins(
     owner: object, use: str, draw: Callable[[Block], Array], block: Block, each: int, dtype: DType
 ) -> Iterator[tuple[Array, int]]:
-    """For each tile: the draw that so many in a row come from, and its turn among them."""
+    """Yield, for each tile, the draw that `each` in a row come from, and its turn among them."""
     made = _latest.made.setdefault(owner, {})
     for unit, tile in itertools.product(range(block.units), range(block.length // WIDTH)):
         first, turn = divmod(block.start // WIDTH + tile, each)
