@@ -4,6 +4,7 @@ import cases
 import numpy as np
 import pytest
 from checks import assert_holds
+from crosschecks import forcing
 from scipy import special, stats
 
 import gaussex as gx
@@ -60,8 +61,11 @@ def test_euler_characteristic_of_known_fields(case):
 )
 def test_euler_characteristic_is_the_tail_at_a_high_level(kernel, domain):
     field = gx.GaussianField(kernel, domain)
-    p = gx.exceedance(field, 6, rng=0)
+    with forcing.without_euler_control():
+        p = gx.exceedance(field, 6, rng=0)
     assert p.diagnostics.euler_characteristic == gx.theory.euler_characteristic(field, 6)
+    by_default = gx.exceedance(field, 6, rng=0).diagnostics.euler_characteristic
+    assert by_default == pytest.approx(p.diagnostics.euler_characteristic, rel=1e-9)
     # Paths with only one derivative come near the formula slowly.
     assert_holds(
         p, p.diagnostics.euler_characteristic, 0.06 if getattr(kernel, "nu", 9) < 2 else 0.002
@@ -74,8 +78,7 @@ def test_euler_characteristic_is_the_tail_at_a_high_level(kernel, domain):
         (cases.model("OU"), "not smooth"),
         (cases.model("PAPER3"), "not stationary"),
         (gx.GaussianField(lambda s, t: np.cos(s**2 - t.T**2), cases.LINE), "not stationary"),
-        (gx.GaussianField(SE(1), gx.Polytope([[0, 0], [1, 0], [0, 1]])), "Box, Ball or Sphere"),
-        (gx.TField(cases.model("COSINE"), 5), "not Gaussian"),
+        (gx.TField(cases.model("COSINE"), 1), "too few"),
         (np.eye(2), "finitely many"),
     ],
 )

@@ -12,6 +12,7 @@ import numpy as np
 
 from gaussex.continuum.euler import expected_characteristic
 from gaussex.continuum.smooth import smooth_field
+from gaussex.inputs.errors import TooLarge
 from gaussex.problems.event import Event
 from gaussex.problems.tails import cloglog, log_slope
 from gaussex.routes.base import Declined, Question
@@ -19,8 +20,10 @@ from gaussex.routes.choose import answers
 from gaussex.routes.euler import Euler
 from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer, allowance
+from gaussex.solvers.refinement import until_precise
 
 _RUN_SHARE = 0.97  # of rtol, for the run: the rest is for the step after it
+_WORK_SHARE = 0.7  # of the work that is left, for one run
 _MOST_RUNS = 3  # One is usual.
 # Over a unit of log λ, the log ratio changes by about its own size, or by a part of λ if its terms
 # cancel. The slope is taken to be uncertain by twice the first and by this part of the second.
@@ -80,8 +83,11 @@ def _level(event: Event, formula: _Formula, alpha: float, run: Run) -> Answer:
     to_log_w = float(log_slope(target))
     for _ in range(_MOST_RUNS):
         at_level = event.at(event.signs[0] * formula.level(log_tail))
-        Euler(Question(at_level, answers), run)  # This declines a level that it cannot serve.
-        answer = answers([at_level], run.but(rtol=_RUN_SHARE * run.rtol))[0]
+        here = run.share(_WORK_SHARE).but(rtol=_RUN_SHARE * run.rtol)
+        route = Euler(Question(at_level, answers), here)
+        answer = until_precise([route], here)[0]
+        if not answer.meets(here) and route.at_fault(answer, here) and not run.max_n:
+            raise Declined("its own bias kept it from the tolerance")
         found = float(cloglog(answer.value))
         log_ratio = found - formula(log_tail)
         log_tail, slope = _solved(formula, target - log_ratio, log_tail + (target - found) / slope)
@@ -106,6 +112,7 @@ def _level(event: Event, formula: _Formula, alpha: float, run: Run) -> Answer:
         bias_bound=(answer.bias_bound * moved + miss) * unit,
         scale=unit,
         bounds=(least, math.inf) if sign > 0 else (-math.inf, least),
+        diagnostics=replace(answer.diagnostics, route=Euler.name),
         is_log=False,
     )
 
@@ -119,5 +126,5 @@ def smooth_level(event: Event, alpha: float, run: Run) -> Answer | None:
     formula = _Formula(event, smooth.volumes, float(marginals.mean[0]), float(marginals.sd[0]))
     try:
         return _level(event, formula, alpha, run)
-    except Declined:
+    except (Declined, TooLarge):
         return None

@@ -15,7 +15,7 @@ from gaussex.domains.region import Region
 from gaussex.estimators.euler import EulerCount
 from gaussex.problems.laws import Normal
 from gaussex.routes.base import Declined, Question, Route
-from gaussex.runner.run import Run
+from gaussex.runner.run import USUAL_RTOL, Run
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.euler import EulerEstimation, Expected
 from gaussex.solvers.solve import Job
@@ -33,6 +33,7 @@ _LEAST_SHRINK = 1.3  # of the step in one refinement
 _LONGEST_STEP = 0.7  # which still tells two excursions of a squared exponential from one
 _SMOOTHEST = 3.0  # λ₄/λ₂² of that kernel
 _RIPPLE_POWER = 0.35  # of λ₄/λ₂²: Matérn 5/2 then starts with a step that serves at most levels
+_PRECISION_POWER = 0.2  # of the tolerance: a tenth of it takes four times the points in a volume
 _STEP_POWER = 1.3  # The bias from the lattice falls about as this power of the step.
 _MOST_SHRINK = 2.5  # of the step in one refinement, since a coarse lattice measures its bias badly
 # The side of a part: at low levels, and times a high level. Both hold a pair of excursions at any
@@ -78,6 +79,8 @@ class Euler(Route):
         self.step = min(
             _COARSENESS / sharpness / ripples**_RIPPLE_POWER, _LONGEST_STEP / math.sqrt(ripples)
         )
+        # A tighter tolerance starts finer, since a run of a given length cannot be refined.
+        self.step *= min(run.precision / USUAL_RTOL, 1) ** _PRECISION_POWER
         self.first_side = min(_PART_SIDE, _PART_COARSENESS / sharpness)
         self.side = math.inf
         # Only a kernel that is known to decay lets a part of the domain speak for the rest.
@@ -129,13 +132,17 @@ class Euler(Route):
         )
         return self.estimation
 
+    def finish(self, answer: Answer) -> Answer:
+        """Return the answer, unless the run has shown the control to be a poor one."""
+        if self.estimation.is_poor_control:
+            raise Declined("excursions are seldom one simple piece")
+        return answer
+
     def refine(self, answer: Answer, excess: float, run: Run) -> bool:
         """Enlarge the part or shorten the step, whichever has the larger bias."""
         estimation = self.estimation
         own_bias = estimation.part_bias + estimation.lattice_bias
-        if not estimation.may_refine or estimation.is_poor_control:
-            return False
-        if own_bias < answer.systematic() / 2:
+        if not estimation.may_refine or own_bias < answer.systematic() / 2:
             return False
         most_growth = (self.room / 2) ** (1 / self.smooth.field.domain.own_dimension)
         if estimation.part_bias > estimation.lattice_bias:
@@ -151,4 +158,4 @@ class Euler(Route):
 
     def at_fault(self, answer: Answer, run: Run) -> bool:
         """Return whether the answer has a bias that other lattices or patches may not have."""
-        return self.estimation.is_poor_control or bool(answer.systematic() > run.rtol / 2)
+        return bool(answer.systematic() > run.rtol / 2)

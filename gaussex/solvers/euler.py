@@ -128,7 +128,7 @@ class EulerEstimation(Estimation):
         """Return the random error over what is allowed, or 0 if the plan should change."""
         shortfall = super().shortfall(tally)
         too_coarse = self.sure_bias > _MOST_BIAS * allowance(self.run.rtol)
-        return 0.0 if self.may_refine and (self.is_poor_control or too_coarse) else shortfall
+        return 0.0 if self.is_poor_control or (self.may_refine and too_coarse) else shortfall
 
     def answer(self, tally: Tally) -> Answer:
         """Return the answer, with its two biases and the values of the lattices."""

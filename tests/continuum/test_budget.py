@@ -6,6 +6,7 @@ The work is counted as the entries that the kernel is asked for, and never by th
 import numpy as np
 import pytest
 from checks import assert_holds
+from crosschecks import forcing
 
 import gaussex as gx
 from gaussex.core import costs
@@ -51,7 +52,7 @@ def test_the_audit_of_a_noise_free_posterior_stops_at_its_rounding(entries):
 
 def test_the_sources_for_a_short_length_on_a_sphere_are_paid_for(entries):
     field = gx.GaussianField(gx.kernels.SquaredExponential(0.04), gx.Sphere())
-    with pytest.warns(gx.AccuracyWarning):
+    with pytest.warns(gx.AccuracyWarning), forcing.without_euler_control():
         critical = gx.threshold(field, 0.05, rng=0)
     assert sum(entries) * costs.KERNEL_ENTRY < SHORT_MINUTE
     # At this level the Euler characteristic counts the clusters to a fraction of a percent.

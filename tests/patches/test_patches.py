@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import questions
 from checks import assert_agree, assert_holds, assert_log_holds
+from crosschecks import forcing
 from scipy import integrate, special, stats
 from sklearn.gaussian_process import kernels as sk
 
@@ -30,7 +31,8 @@ def series(size, **options):
 )
 def test_random_models(name):
     asked = [questions.exceedance, questions.threshold]
-    verdicts = [questions.judge(known.ALL[name], seed, asked) for seed in range(6)]
+    with forcing.without_euler_control():
+        verdicts = [questions.judge(known.ALL[name], seed, asked) for seed in range(6)]
     assert all(v.converged and not v.outside for v in verdicts)
     assert np.mean([v.patches for v in verdicts]) > 0.5
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from crosschecks import forcing
 
 import gaussex as gx
 from gaussex.core import costs
@@ -21,7 +22,9 @@ def field(length, domain):
         (lambda: gx.exceedance(EQUAL, 3), "points", None, None),
         (lambda: gx.threshold(field(2, gx.Grid((300, 300))), 0.05), "patches", "points", "longer"),
         (lambda: gx.exceedance(field(30, gx.Grid((50, 50))), 4), "points", "patches", "reach"),
-        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 4), "lattices", "patches", "small"),
+        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 4), "euler", None, None),
+        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 0.5), "lattices", "euler", "too low"),
+        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 0.5), "lattices", "patches", "small"),
         (lambda: gx.probability_within(EQUAL, 0), "box", "complement", "tails"),
         (lambda: gx.probability_within(EQUAL, -4, 4), "complement", "box", "longer"),
     ],
@@ -63,7 +66,8 @@ def test_a_dear_first_choice_does_not_put_off_the_race():
 
 def test_a_small_smooth_volume_takes_patches_and_agrees_with_the_euler_characteristic():
     cube = field(0.25, gx.Box([0] * 3, [1] * 3))
-    answer = gx.exceedance(cube, 5.5, rng=0)
+    with forcing.without_euler_control():
+        answer = gx.exceedance(cube, 5.5, rng=0)
     low, high = answer.confidence_interval(0.9999)
     assert answer.diagnostics.route == "patches" and answer.converged
     assert low < gx.theory.euler_characteristic(cube, 5.5) < high
