@@ -11,6 +11,8 @@ from gaussex.routes.patches import Patches
 
 EQUAL = 0.5 + 0.5 * np.eye(30)
 
+ROUGH = gx.GaussianField(gx.kernels.Matern(1.5, 1), gx.Box(0, 1))
+
 
 def field(length, domain):
     return gx.GaussianField(gx.kernels.SquaredExponential(length), domain)
@@ -23,8 +25,7 @@ def field(length, domain):
         (lambda: gx.threshold(field(2, gx.Grid((300, 300))), 0.05), "patches", "points", "longer"),
         (lambda: gx.exceedance(field(30, gx.Grid((50, 50))), 4), "points", "patches", "reach"),
         (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 4), "euler", None, None),
-        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 0.5), "lattices", "euler", "too low"),
-        (lambda: gx.exceedance(field(1, gx.Box(0, 1)), 0.5), "lattices", "patches", "small"),
+        (lambda: gx.exceedance(ROUGH, 4), "lattices", "patches", "small"),
         (lambda: gx.probability_within(EQUAL, 0), "box", "complement", "tails"),
         (lambda: gx.probability_within(EQUAL, -4, 4), "complement", "box", "longer"),
     ],
