@@ -26,7 +26,10 @@ class Groups(NamedTuple):
 def multiply(groups: Groups, transposed: bool, tiles: Array) -> None:
     """Overwrite each of tiles (·, M, WIDTH) by L or L' times it, where L L' is the covariance."""
     count, size, weights = len(groups.own), tiles.shape[1], groups.weights
-    inputs = np.empty((np.max(groups.starts[1:] - groups.starts[:-1]), WIDTH), tiles.dtype)
+    widest = 0
+    for group in range(count):
+        widest = max(widest, groups.starts[group + 1] - groups.starts[group])
+    inputs = np.empty((widest, WIDTH), tiles.dtype)
     zero = full(load(inputs, 0), 0)
     for turn in range(count):
         group = count - 1 - turn if transposed else turn
