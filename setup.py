@@ -1,4 +1,4 @@
-"""Build each ``csrc/NAME.pyx`` as ``gaussex.core._NAME``, and compile the usual loops."""
+"""Build each ``csrc/NAME.pyx`` as ``gaussex.core._NAME``, and compile every loop."""
 
 import os
 import subprocess
@@ -19,8 +19,7 @@ class BuildWithLoops(build_ext):
             subprocess.run(
                 [sys.executable, "-B", "-m", "gaussex.questions.precompile"],
                 cwd="." if self.inplace else self.build_lib,
-                env=os.environ
-                | {"GAUSSEX_BUILDING": "1", "NUMBA_CACHE_DIR": os.path.abspath(self.build_temp)},
+                env=os.environ | {"GAUSSEX_BUILDING": "1"},
                 check=False,
             )
 

@@ -27,6 +27,7 @@ _HOMES = {
     "questions.curves": "tail_curve",
     "questions.exceedance": "exceedance",
     "questions.gradients": "multivariate_normal_logccdf_grad multivariate_normal_logcdf_grad",
+    "questions.precompile": "precompile",
     "questions.pvalues": "adjusted_pvalues",
     "questions.sampler": "Sampler",
     "questions.scipy_compat": (

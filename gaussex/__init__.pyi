@@ -31,6 +31,7 @@ from gaussex.questions.gradients import (
 from gaussex.questions.gradients import (
     multivariate_normal_logcdf_grad as multivariate_normal_logcdf_grad,
 )
+from gaussex.questions.precompile import precompile as precompile
 from gaussex.questions.pvalues import adjusted_pvalues as adjusted_pvalues
 from gaussex.questions.sampler import Sampler as Sampler
 from gaussex.questions.scipy_compat import multivariate_normal_ccdf as multivariate_normal_ccdf

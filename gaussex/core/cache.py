@@ -35,9 +35,11 @@ SHIPPED = _CORE / "compiled"
 BUILDING = "GAUSSEX_BUILDING"
 
 
-def is_current(cached: Path) -> bool:
-    """Return whether a cached loop was compiled from the present source."""
-    return f"-{_DIGEST:08x}-" in cached.name
+def remove_outdated_shipped_loops() -> None:
+    """Delete the loops that an earlier build compiled from other source."""
+    for path in SHIPPED.glob("*"):
+        if f"-{_DIGEST:08x}-" not in path.name:
+            path.unlink()
 
 
 def _folders_to_write() -> list[Path]:

@@ -65,6 +65,8 @@ class LimitTable:
         sides, *cells = np.unravel_index(
             picks, (len(self.chances) // math.prod(self.shape), *self.shape)
         )
+        # A strided array is another type to Numba, for which the loop would be compiled again.
+        sides = np.ascontiguousarray(sides)
         return sides, np.column_stack(cells), self.chances[picks], self.side_tails[picks]
 
     def places(self, cells: Array) -> Array:
