@@ -113,10 +113,11 @@ def _run_fits(options: dict[str, Any]) -> None:
 
 def _run_samplers() -> None:
     """Reach each pair of a path's type and the type in which it is returned."""
+    size = 1000  # A sampler uses float32 only for a large model.
     for rtol in _TOLERANCES:
-        sampler = gx.Sampler(_equicorrelated(5), 3, rtol=rtol)
+        sampler = gx.Sampler(_equicorrelated(size), 3, rtol=rtol)
         for dtype in (np.float32, np.float64):
-            sampler.draw(1, rng=0, out=np.empty((1, 5), dtype))
+            sampler.draw(1, rng=0, out=np.empty((1, size), dtype))
 
 
 def _run_rectangles() -> None:

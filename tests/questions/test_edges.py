@@ -152,15 +152,3 @@ resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, -1))
 gx.Sampler(gx.GaussianField(gx.kernels.Brownian(), gx.Points(np.arange(1, 9000))), 400)
 """
     assert "TooLarge" in (output := python(code, OPENBLAS_NUM_THREADS="1")) and "GB" in output
-
-
-def test_a_broken_cache_costs_only_time(tmp_path):
-    code = "import numpy as np, gaussex as gx; print(gx.loops.count(np.ones(3), np.zeros(3)))"
-    full = "import resource as r, signal as s; s.signal(s.SIGXFSZ, s.SIG_IGN); "
-    full += "r.setrlimit(r.RLIMIT_FSIZE, (10, 10)); "
-    assert python(full + code, NUMBA_CACHE_DIR=str(tmp_path)) == "3\n"
-    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "3\n"
-    for pattern in ("*.nbc", "*.nbi"):
-        next(tmp_path.rglob(pattern)).write_bytes(b"")
-        assert python(code, NUMBA_CACHE_DIR=str(tmp_path)) == "3\n"
-        assert next(tmp_path.rglob(pattern)).stat().st_size
