@@ -53,17 +53,31 @@ def plain_jit(function: Loop) -> Loop:
     return jit(function, interpretable=True)
 
 
+def _dispatcher(function: Callable[..., Any], **options: object) -> Any:
+    """Return the object that compiles a function for each signature with which it is called."""
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    match_call = dispatcher.get_call_template
+
+    def match_call_by_type(arguments: Any, keywords: Any) -> Any:
+        return match_call(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    # Numba would compile the function again for each constant that another loop passes to it, even
+    # for the 0 from which a counter starts.
+    dispatcher.get_call_template = match_call_by_type
+    return dispatcher
+
+
 def jit(function: Loop, interpretable: bool = False) -> Loop:
-    """Compile a loop that Python or another loop calls."""
+    """Compile a loop that Python or another loop calls. The loop must be defined in the core."""
     if numba.config.DISABLE_JIT:
         return function if interpretable else cast(Loop, _refusal(function))
-    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": _AnnouncingCompiler}
-    compiled = numba.njit(error_model="numpy", **options)(function)
+    compiled = _dispatcher(function, nogil=True, pipeline_class=_AnnouncingCompiler)
     compiled._cache = LoopCache(function)  # noqa: SLF001
     return compiled
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only loops call. It cannot allocate, so it counts no references."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", pipeline_class=LeanCompiler, **options)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    return _dispatcher(function, _nrt=False, no_cpython_wrapper=True, pipeline_class=LeanCompiler)
