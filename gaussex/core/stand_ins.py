@@ -41,6 +41,7 @@ def _allocator(zeroed: bool) -> Any:
     """Return ``np.zeros`` if zeroed, and otherwise ``np.empty``."""
 
     def allocate(typing: Any, shape: Any, dtype: Any) -> Any:
+        """Return the signature of the call, and the function that emits its code."""
         # These are private, and so are imported only by the versions of Numba that we have tested.
         from numba.core.typing.npydecl import parse_dtype, parse_shape
         from numba.np.arrayobj import _empty_nd_impl, _parse_shape

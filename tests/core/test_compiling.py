@@ -143,7 +143,8 @@ def test_min_and_max_are_those_of_numba(lean):
     def extremes(a, b):
         return min(a, b), max(a, b), max(a, b, b)
 
-    ours, theirs = lean(extremes), numba.njit(extremes)
+    ours = lean(extremes)
+    theirs = numba.njit(extremes)
     numbers = [-1, np.uint64(2**63), np.float32(0.1), np.nan, -0.0, 0.0]
     for a, b in itertools.product(numbers, repeat=2):
         assert repr(ours(a, b)) == repr(theirs(a, b))
