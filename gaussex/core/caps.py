@@ -252,9 +252,17 @@ def cap_counts(
     picks, size, real = len(tilts.where), (_CHUNK + 4) * WIDTH, data.dtype
     owns, lines = np.empty((picks, data.shape[2]), real), np.empty((picks, 3, WIDTH), real)
     _prepare(kind, data, tilts, owns, lines)
-    counts_out[:, :2], counts_out[:, 2] = 0, _NEVER
+    for pick in range(picks):
+        for lane in range(2 * WIDTH):
+            counts_out[pick, 0, lane] = 0
+            counts_out[pick, 1, lane] = 0
+            counts_out[pick, 2, lane] = _NEVER
+    terms = np.empty((5, size), real)
+    for row in range(5):
+        for point in range(size):
+            terms[row, point] = 1
     work = _Work(
-        np.zeros(size, np.int64), np.empty(size, real), np.ones((5, size), real),
+        np.zeros(size, np.int64), np.empty(size, real), terms,
         np.empty(size, np.uint64), np.zeros(size, np.uint64), np.zeros((2, size, WIDTH), real),
     )  # fmt: skip
     flat = data.reshape(-1)

@@ -15,9 +15,7 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.typed_passes import NopythonRewrites
-from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
-
-from gaussex.core.stand_ins import UseStandIns
+from numba.core.untyped_passes import InlineClosureLikes
 
 # `_LeanLibrary` overrides private methods of Numba, so it serves only the versions on which it has
 # been tested. Other versions compile the same loops in Numba's own way, which takes longer.
@@ -104,11 +102,10 @@ class LeanCompiler(Compiler):
     """The compiler of a loop, and of everything that the loop calls."""
 
     def define_pipelines(self) -> list[Any]:
-        """Return Numba's steps of compilation, less the needless ones and with the stand-ins."""
+        """Return Numba's steps of compilation, less the needless ones."""
         [pipeline] = super().define_pipelines()
         if _IS_TESTED:
             pipeline.passes = [step for step in pipeline.passes if step[0] not in _NEEDLESS_STEPS]
-            pipeline.add_pass_after(UseStandIns, IRProcessing)
             pipeline.finalize()
         return [pipeline]
 

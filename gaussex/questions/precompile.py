@@ -75,9 +75,10 @@ def _equicorrelated(size: int) -> Array:
 
 
 def _run_vectors(options: dict[str, Any]) -> None:
-    """Reach sequential conditioning, the line estimator, and the paper's algorithm."""
+    """Reach sequential conditioning, the line estimator, the reverse hazard and Algorithm 5.3."""
     gx.exceedance(_equicorrelated(5), 3, **options)
-    gx.exceedance(_equicorrelated(100), 4, **options)
+    gx.exceedance(_equicorrelated(100), 3, **options)
+    gx.tail_curve(np.eye(100), np.linspace(3, 5, 10), **options)
     gx.expectation(_equicorrelated(5), 3, "overshoot", method=gx.methods.Finite(), **options)
 
 

@@ -30,8 +30,10 @@ _MOVE_ERROR = 1.0
 _LEAST_WAY = 1 / 3
 _MOST_WAY = 10.0
 # On domains up to ten times as long as a part, the log ratio was 1 to 1.6 times that of the
-# smallest part. That gap falls as one over the part's side.
-_PART_ERROR = 0.8
+# smallest part. That gap falls as one over the part's side. So the answer moves by the first
+# multiple of the log ratio, and the second is counted as bias.
+_PART_MOVE = 0.35
+_PART_ERROR = 0.35
 # Close pairs of excursions raise that ratio's terms and a smooth field's repulsion lowers them, so
 # they can cancel on the part alone. Each is at most about a quarter of the part's own λ.
 _CANCELLED = 0.1
@@ -87,7 +89,8 @@ class EulerEstimation(Estimation):
         coarse, fine = ratios.seen.tolist()
         way = min(max((1 - fine) / max(fine - coarse, 1e-3), _LEAST_WAY), _MOST_WAY)
         difference = way * np.array([-1.0, 1.0])
-        combination = np.array([0.0, 1.0]) + _MOVE * difference
+        edge_share = self.expected.edge_share
+        combination = (np.array([0.0, 1.0]) + _MOVE * difference) * (1 + edge_share * _PART_MOVE)
         log_ratio = float(ratios.logs @ combination)
         spread = float(self._spread(ratios.influence @ combination, tally.n))
         # An excursion set that is not one simple piece may be too rare to have been drawn.
@@ -97,7 +100,6 @@ class EulerEstimation(Estimation):
 
         noise = float(self._spread(ratios.influence @ difference, tally.n))
         lattice_bias = _MOVE_ERROR * abs(float(denoised(ratios.logs @ difference, noise)))
-        edge_share = self.expected.edge_share
         part_bias = edge_share * _PART_ERROR * abs(float(denoised(log_ratio, spread)))
         part_bias += edge_share**2 * _CANCELLED * math.exp(self.expected.sampled)
         noise += edge_share * _PART_ERROR * spread

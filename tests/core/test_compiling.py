@@ -1,7 +1,6 @@
 """How loops are compiled, where they are saved, and what the user is told meanwhile."""
 
 import gc
-import itertools
 import os
 import shutil
 import subprocess
@@ -137,34 +136,6 @@ def lean(request, monkeypatch):
     """Return a decorator that compiles with our compiler, and uses no cache."""
     monkeypatch.setattr(compiler, "_IS_TESTED", compiler._IS_TESTED and request.param)
     return numba.njit(pipeline_class=compiler.LeanCompiler)
-
-
-def test_min_and_max_are_those_of_numba(lean):
-    def extremes(a, b):
-        return min(a, b), max(a, b), max(a, b, b)
-
-    ours = lean(extremes)
-    theirs = numba.njit(extremes)
-    numbers = [-1, np.uint64(2**63), np.float32(0.1), np.nan, -0.0, 0.0]
-    for a, b in itertools.product(numbers, repeat=2):
-        assert repr(ours(a, b)) == repr(theirs(a, b))
-    returned = [[each.return_type for each in f.nopython_signatures] for f in (ours, theirs)]
-    assert returned[0] == returned[1]
-
-
-def test_arrays_are_allocated_as_numba_does(lean):
-    @lean
-    def allocate(size, like):
-        np.empty((size, 3), like.dtype).fill(7)  # The next array may take over this memory.
-        return np.zeros((size, 3), like.dtype), np.empty(size, np.int8), np.zeros(size)
-
-    zeros, empty, default = allocate(5, np.ones(1, np.float32))
-    np.testing.assert_array_equal(zeros, np.zeros((5, 3), np.float32), strict=True)
-    np.testing.assert_array_equal(default, np.zeros(5), strict=True)
-    assert empty.shape == (5,) and empty.dtype == np.int8
-    assert zeros.base.refcount == 1
-    with pytest.raises(ValueError, match="negative"):
-        allocate(-1, np.ones(1, np.float32))
 
 
 def test_a_failed_compilation_leaves_numba_and_the_collector_as_they_were(lean):
