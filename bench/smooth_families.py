@@ -68,6 +68,14 @@ def squared_exponential(rng):
     return _known(rng, kernel, domain, least_w=1e-3)
 
 
+def part_of_domain(rng):
+    """Domains a few times larger than the part that is sampled, at high probabilities."""
+    dimension = int(rng.choice([1, 1, 2]))
+    domain = random_domain(rng, dimension, log_uniform(rng, 10, 40 if dimension == 1 else 14))
+    kernel = gx.kernels.Matern(rng.choice([2.5, 4, np.inf]), 1.2)
+    return _known(rng, kernel, domain, most_w=0.15, least_w=0.005)
+
+
 def matern(rng):
     """Fields with little more than two derivatives, whose lattices settle slowly."""
     domain = _any_domain(rng, 1, most_dimension=2)
@@ -128,6 +136,7 @@ COMPARED = {
     family.__name__: family
     for family in (
         squared_exponential,
+        part_of_domain,
         matern,
         few_df,
         small_domain,

@@ -8,6 +8,7 @@ import numpy as np
 from gaussex.estimators.hazard import ReverseHazard
 from gaussex.inference.scale import MarginalScale
 from gaussex.problems.event import Event
+from gaussex.problems.large import LargeGaussian
 from gaussex.problems.tails import cloglog
 from gaussex.routes.base import Declined
 from gaussex.routes.choose import goes_by_patches
@@ -28,12 +29,20 @@ _LOWEST = 4.0  # the log of the union bound over alpha, down to which points are
 _USUAL_CLUSTER = 1.5  # the log of its points: a first guess, at which the clusters are sized
 
 
+def _has_expensive_columns(event: Event) -> bool:
+    """Return whether a model is large and has no FFT. Newton's steps need fewer columns."""
+    gaussian = event.gaussian
+    if not isinstance(gaussian, LargeGaussian):
+        return False
+    return gaussian.layout.spacing is None or not gaussian.kernel.stationary
+
+
 def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Answer | None:
     """Return the signed level, or None if another estimator suits the model better.
 
     The tolerance of log w is `tightening` times the run's.
     """
-    if not serves(event):
+    if not serves(event) or _has_expensive_columns(event):
         return None
     _, sd, repeats = event.gaussian.distinct()
     if len(sd) * repeats * alpha < _WORTH_ONE_PASS:
@@ -50,6 +59,8 @@ def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Ans
     try:
         ready = prepared(event, np.array([lowest, highest]), typical, run)
     except Declined:
+        return None
+    if not ready.problem.source.exact_columns:
         return None
     guess = target - math.log(ready.plan.shares.sum())
     if guess + _REACH / 2 > target + _LOWEST:

@@ -75,9 +75,10 @@ class Euler(Route):
             raise Declined("the level is too low or too high")
         self.log_expected = smooth.log_expected(self.marginals)
         sharpness = _LEVEL_STEP ** round(math.log(sharpness, _LEVEL_STEP))
-        ripples = max(smooth.curvature / _SMOOTHEST, 1)
+        self.ripples = max(smooth.curvature / _SMOOTHEST, 1)
         self.step = min(
-            _COARSENESS / sharpness / ripples**_RIPPLE_POWER, _LONGEST_STEP / math.sqrt(ripples)
+            _COARSENESS / sharpness / self.ripples**_RIPPLE_POWER,
+            _LONGEST_STEP / math.sqrt(self.ripples),
         )
         # A tighter tolerance starts finer, since a run of a given length cannot be refined.
         self.step *= min(run.precision / USUAL_RTOL, 1) ** _PRECISION_POWER
@@ -128,7 +129,7 @@ class Euler(Route):
         estimator = EulerCount(problem, voxels, run.precision)
         may_refine &= self.room > _ROOM_TO_REFINE
         self.estimation = EulerEstimation(
-            estimator, run, may_refine=may_refine, expected=self.expected
+            estimator, run, may_refine=may_refine, expected=self.expected, ripples=self.ripples
         )
         return self.estimation
 

@@ -34,13 +34,14 @@ _MOST_WAY = 10.0
 # multiple of the log ratio, and the second is counted as bias.
 _PART_MOVE = 0.35
 _PART_ERROR = 0.35
-# Close pairs of excursions raise that ratio's terms and a smooth field's repulsion lowers them, so
-# they can cancel on the part alone. Each is at most about a quarter of the part's own λ.
-_CANCELLED = 0.1
+# Close pairs of excursions lower that ratio and a smooth field's repulsion raises it, so they can
+# cancel on the part alone. What that hid was about this much of the part's own λ for a squared
+# exponential, and three times as much for Matérn 5/2, whose λ₄ is three times as large.
+_CANCELLED = 0.05
 # A larger log ratio means that excursions are seldom one simple piece, as on a tiny sphere or with
 # a strong shared part. The ratio then settles no sooner than w itself.
 _POOR_CONTROL = 0.15
-_MOST_BIAS = 0.5  # of the tolerance: more would take more draws than a finer lattice costs
+_MOST_BIAS = 0.55  # of the tolerance: more would take more draws than a finer lattice costs
 _FORMULA_ERROR = 1e-5  # from the differences that give the spectral moments
 _MOST_W = 0.999  # on a lattice: noise can take the mean of the weights to 1 and beyond
 
@@ -67,6 +68,7 @@ class EulerEstimation(Estimation):
 
     estimator: EulerCount
     expected: Expected = Expected(0.0, 0.0, 0.0)
+    ripples: float = 1.0  # the kernel's λ₄/λ₂², over that of a squared exponential
     lattice_bias: float = 0.0  # in log w, as last read
     part_bias: float = 0.0
     sure_bias: float = 0.0  # their sum, less its standard error
@@ -101,7 +103,7 @@ class EulerEstimation(Estimation):
         noise = float(self._spread(ratios.influence @ difference, tally.n))
         lattice_bias = _MOVE_ERROR * abs(float(denoised(ratios.logs @ difference, noise)))
         part_bias = edge_share * _PART_ERROR * abs(float(denoised(log_ratio, spread)))
-        part_bias += edge_share**2 * _CANCELLED * math.exp(self.expected.sampled)
+        part_bias += edge_share**2 * _CANCELLED * self.ripples * math.exp(self.expected.sampled)
         noise += edge_share * _PART_ERROR * spread
         self.is_poor_control = abs(ratios.logs[-1]) - 2 * spread > _POOR_CONTROL
         bias = lattice_bias + part_bias + _FORMULA_ERROR
