@@ -114,35 +114,6 @@ cdef void _chain(
             applied = step
 
 
-def orders(const double[:, :, ::1] covs, const long long[::1] which, const double[:, ::1] low,
-           const double[:, ::1] high):
-    """For each centred box (B, d), with the covariance covs[which[b]]: the order of its chain."""
-    cdef int m = low.shape[1], j, k
-    cdef Py_ssize_t b, count = low.shape[0]
-    if not (covs.shape[1] == covs.shape[2] == high.shape[1] == m
-            and which.shape[0] == high.shape[0] == count):
-        raise ValueError("the bounds do not fit the matrices")
-    found = np.empty((count, m), np.int64)
-    cdef long long[:, ::1] order = found
-    cdef double[:, :, ::1] work = np.zeros((6, m, max(m, FIELDS)))
-    cdef double[:, ::1] state = np.empty((m, FIELDS)), rows = work[0], table = work[1]
-    cdef double* a = &work[2, 0, 0]
-    cdef double* scale = &work[3, 0, 0]
-    with nogil:
-        for b in range(count):
-            for j in range(m):
-                scale[j] = 1 / sqrt(max(covs[which[b], j, j], 1e-300))
-                state[j, LOW] = max(low[b, j] * scale[j], -1e300)
-                state[j, HIGH] = min(high[b, j] * scale[j], 1e300)
-                state[j, POINT], state[j, VARIANCE], state[j, CENTRE] = j, 1, 0
-                for k in range(j + 1):
-                    a[j * m + k] = a[k * m + j] = covs[which[b], j, k] * scale[j] * scale[k]
-            _chain(a, &work[4, 0, 0], state, m, -1, 1, rows, table)
-            for j in range(m):
-                order[b, j] = <long long> table[j, 3]
-    return found
-
-
 def chains(const double[:, ::1] correlation, const double[::1] low, const double[::1] high,
            const int[::1] points, const double[::1] signs):
     """Chain c is the event that point i = points[c] leaves (low, high) and none before it does.

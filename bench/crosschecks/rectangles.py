@@ -18,6 +18,7 @@ from crosschecks.verdicts import (
     within_error,
     within_rounding,
 )
+from gaussex.core.stacks import LOG
 from gaussex.questions import gradients as gradient_questions
 from gaussex.solvers import stacks
 
@@ -357,8 +358,9 @@ def _spoil_quadrature(results, factor):
     return results + [[np.log(factor)], [0]]
 
 
-def _spoil_samples(found, factor):
-    return found._replace(logs=found.logs + np.log(factor))
+def _spoil_samples(ledger, factor):
+    ledger.estimates[:, LOG] += np.log(factor)
+    return ledger
 
 
 def _spoil_derivatives(results, factor):

@@ -6,6 +6,7 @@ it along I + t (R - I) leads from independent variables to the given ones, as in
 
 The integrand is singular where that matrix is, which is just past t = 1 if R is nearly singular.
 In the log of the distance from that point it is smooth, so the nodes are spaced in that log.
+A tile of nodes goes through the integrand together.
 """
 
 import math
@@ -13,24 +14,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussex.core.jit import inner, plain_jit
+from gaussex.core.jit import inner, jit
+from gaussex.core.lanes import WIDTH, Lanes, full, lanewise, load, magnitude, root, summed, where
 from gaussex.core.small_chain import Boxes, Chain, is_empty, normal_tail, read_box, truncated_normal
+from gaussex.core.special import exp, tail
 from gaussex.inputs.types import Array
 
 MOST_VARIABLES = 3
-_ORDER = 20  # Gauss-Legendre nodes in a panel: one panel then serves a well-conditioned matrix
-_PANEL_LENGTH = 2.5  # at the first try, in the log of the distance
+_ORDER = 2 * WIDTH  # Gauss-Legendre nodes in a panel: one then serves a well-conditioned matrix
+_PANEL_LENGTH = 4.0  # at the first try, in the log of the distance
 _MOST_DOUBLINGS = 6  # of the number of panels
 _AIM = 1e-10  # a relative error estimate at which the true error is about that of rounding
 _MOST_ERROR = 1e-7  # relative. Where terms cancel to leave more, the rectangle is handed over.
 _ROUNDING = 4e-16  # of one term, for each unit of its condition number
-_LEAST_PROBABILITY = 1e-280  # below which terms that underflow could matter
+_TAIL_CONDITION = 8.0  # the error of the fitted normal tail, in those units
+_LEAST_PROBABILITY = 1e-240  # below which the terms that `exp` sets to zero could matter
 _NO_DENSITY = 40.0  # sds, beyond which a corner adds nothing
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 # These rules give the integrand's two highest Legendre coefficients. Their size is about the error
 # of a Gauss rule of half the order, so as an estimate of this rule's error it is very cautious.
-_NULL_RULES = np.polynomial.legendre.legvander(_NODES, _ORDER - 1).T[-2:] * _WEIGHTS
+_LEGENDRE = np.polynomial.legendre.legvander(_NODES, _ORDER - 1)
+_EVEN_NULL_RULE = _LEGENDRE[:, -2] * _WEIGHTS
+_ODD_NULL_RULE = _LEGENDRE[:, -1] * _WEIGHTS
 
 
 class Standardised(NamedTuple):
@@ -53,36 +59,46 @@ def _interval(low: float, high: float) -> float:
     return normal_tail(low) - normal_tail(high)
 
 
+@lanewise
+def _intervals(low: Lanes, high: Lanes) -> Lanes:
+    """Return the same in each lane."""
+    turned = low + high < 0
+    start = where(turned, -high, low)
+    end = where(turned, -low, high)
+    return tail(start) - end.like(0).patch(end < _NO_DENSITY, lambda: tail(end))
+
+
 @inner
-def _slope(problem: Standardised, count: int, t: float) -> tuple[float, float]:
+def _slope(problem: Standardised, count: int, t: Lanes) -> tuple[Lanes, Lanes]:
     """Return dP/dt, and the sum of the sizes of its terms, each times its condition number."""
     limits = problem.limits
     correlation = problem.correlation
-    slope = 0.0
-    size = 0.0
+    slope = full(t, 0)
+    size = full(t, 0)
+    condition = _TAIL_CONDITION if count == MOST_VARIABLES else 1.0
     for i in range(count):
         for j in range(i):
             r = t * correlation[i, j]
             precision = 1 / ((1 - r) * (1 + r))
-            height = correlation[i, j] * math.sqrt(precision) / (2 * math.pi)
+            height = root(precision) * (correlation[i, j] / (2 * math.pi))
             for corner in range(4):
                 first = limits[i, corner // 2]
                 second = limits[j, corner % 2]
                 if max(abs(first), abs(second)) > _NO_DENSITY:
                     continue
                 residual = second - r * first
-                exponent = (first * first + residual * residual * precision) / 2
-                term = height * math.exp(-exponent)
+                exponent = (first * first + residual * residual * precision) * 0.5
+                term = height * exp(-exponent)
                 if count == MOST_VARIABLES:
                     k = MOST_VARIABLES - i - j
                     with_first = t * correlation[i, k]
                     with_residual = t * correlation[j, k] - r * with_first
-                    mean = with_first * first + with_residual * precision * residual
-                    variance = (1 - with_first) * (1 + with_first) - with_residual**2 * precision
-                    sd = math.sqrt(variance)
-                    term *= _interval((limits[k, 0] - mean) / sd, (limits[k, 1] - mean) / sd)
+                    regression = with_residual * precision
+                    mean = with_first * first + regression * residual
+                    sd = root((1 - with_first) * (1 + with_first) - regression * with_residual)
+                    term *= _intervals((limits[k, 0] - mean) / sd, (limits[k, 1] - mean) / sd)
                 slope += term if corner // 2 == corner % 2 else -term
-                size += abs(term) * (1 + exponent)
+                size += magnitude(term) * (condition + exponent)
     return slope, size
 
 
@@ -101,13 +117,14 @@ def _integral(
     for panel in range(panels):
         even = 0.0
         odd = 0.0
-        for node in range(_ORDER):
-            distance = gap * math.exp(half * (2 * panel + 1 + _NODES[node]))
+        for at in range(0, _ORDER, WIDTH):
+            distance = gap * exp(half * (2 * panel + 1 + load(_NODES, at)))
             slope, size = _slope(problem, count, 1 - (distance - gap))
-            change += _WEIGHTS[node] * slope * distance
-            even += _NULL_RULES[0, node] * slope * distance
-            odd += _NULL_RULES[1, node] * slope * distance
-            rounding += _WEIGHTS[node] * size * (1 + distance)
+            integrand = slope * distance
+            change += summed(load(_WEIGHTS, at) * integrand)
+            even += summed(load(_EVEN_NULL_RULE, at) * integrand)
+            odd += summed(load(_ODD_NULL_RULE, at) * integrand)
+            rounding += summed(load(_WEIGHTS, at) * size * (1 + distance))
         error += abs(even) + abs(odd)
     return change * half, error * half, rounding * half * _ROUNDING
 
@@ -160,7 +177,7 @@ def _log_probability(problem: Standardised, count: int, outside: bool) -> tuple[
 
 
 @inner
-def _log_marginal(low: float, high: float, width: float, outside: bool) -> float:
+def log_marginal(low: float, high: float, width: float, outside: bool) -> float:
     """Return the log probability of one standard normal, however far out its limits are."""
     log_inside = truncated_normal(low, high, width)[0]
     if not outside:
@@ -172,7 +189,53 @@ def _log_marginal(low: float, high: float, width: float, outside: bool) -> float
     return max(below, above) + math.log1p(math.exp(-abs(below - above)))
 
 
-@plain_jit
+@inner
+def log_probability_by_quadrature(
+    boxes: Boxes,
+    box: int,
+    outside: bool,
+    least_pivot: float,
+    chain: Chain,
+    problem: Standardised,
+    order: Array,
+) -> tuple[float, float]:
+    """Return the log probability of a rectangle and a bound on its error, or NaN if that fails.
+
+    It fails for more than three bounded variables, for a matrix that is not sound, and where the
+    probability is far below that of independent variables.
+    """
+    bounded = 0
+    for point in order:
+        if boxes.low[box, point] > -np.inf or boxes.high[box, point] < np.inf:
+            bounded += 1
+    if bounded > MOST_VARIABLES:
+        return math.nan, 0.0
+    count = read_box(chain, boxes, box, order, least_pivot)
+    if count < 0:
+        return math.nan, 0.0
+    if is_empty(boxes.width[box]):
+        return (0.0 if outside else -np.inf), 0.0
+    if count == 0:
+        return (-np.inf if outside else 0.0), 0.0
+    cov = boxes.covs[boxes.which[box]]
+    for k in range(count):
+        point = chain.points[k]
+        sd = math.sqrt(cov[point, point])
+        problem.limits[k, 0] = boxes.low[box, point] / sd
+        problem.limits[k, 1] = boxes.high[box, point] / sd
+        for j in range(k):
+            other = chain.points[j]
+            covariance = cov[point, other] / 2 + cov[other, point] / 2
+            problem.correlation[k, j] = covariance / sd / math.sqrt(cov[other, other])
+            problem.correlation[j, k] = problem.correlation[k, j]
+    if count > 1:
+        return _log_probability(problem, count, outside)
+    width = boxes.width[box, point] / sd
+    log_p = log_marginal(problem.limits[0, 0], problem.limits[0, 1], width, outside)
+    return log_p, _ROUNDING * (1 + abs(log_p))
+
+
+@jit
 def log_probabilities_by_quadrature(
     boxes: Boxes,
     outside: bool,
@@ -181,46 +244,13 @@ def log_probabilities_by_quadrature(
     problem: Standardised,
     order: Array,
     results_out: Array,
+    first: int,
+    stop: int,
 ) -> None:
-    """Fill results_out (2, B) with log probabilities and their errors, or NaN where that fails.
-
-    It fails for more than three bounded variables, for a matrix that is not sound, and where the
-    probability is far below that of independent variables.
-    """
-    for box in range(len(boxes.which)):
-        results_out[0, box] = math.nan
-        results_out[1, box] = 0
-        bounded = 0
-        for point in order:
-            if boxes.low[box, point] > -np.inf or boxes.high[box, point] < np.inf:
-                bounded += 1
-        if bounded > MOST_VARIABLES:
-            continue
-        count = read_box(chain, boxes, box, order, least_pivot)
-        if count < 0:
-            continue
-        if is_empty(boxes.width[box]):
-            results_out[0, box] = 0 if outside else -np.inf
-            continue
-        if count == 0:
-            results_out[0, box] = -np.inf if outside else 0
-            continue
-        cov = boxes.covs[boxes.which[box]]
-        for k in range(count):
-            point = chain.points[k]
-            sd = math.sqrt(cov[point, point])
-            problem.limits[k, 0] = boxes.low[box, point] / sd
-            problem.limits[k, 1] = boxes.high[box, point] / sd
-            for j in range(k):
-                other = chain.points[j]
-                covariance = cov[point, other] / 2 + cov[other, point] / 2
-                problem.correlation[k, j] = covariance / sd / math.sqrt(cov[other, other])
-                problem.correlation[j, k] = problem.correlation[k, j]
-        if count > 1:
-            log_p, error = _log_probability(problem, count, outside)
-        else:
-            width = boxes.width[box, point] / sd
-            log_p = _log_marginal(problem.limits[0, 0], problem.limits[0, 1], width, outside)
-            error = _ROUNDING * (1 + abs(log_p))
+    """Fill some columns of results_out (2, B) with log probabilities and their errors."""
+    for box in range(first, stop):
+        log_p, error = log_probability_by_quadrature(
+            boxes, box, outside, least_pivot, chain, problem, order
+        )
         results_out[0, box] = log_p
         results_out[1, box] = error

@@ -5,9 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gaussex.core.chain_steps import Steps
 from gaussex.core.jit import inner, jit
-from gaussex.core.lanes import WIDTH, full, load, summed
+from gaussex.core.lanes import WIDTH, full, largest, load, maximum, summed
+from gaussex.core.leaving import list_ways
 from gaussex.core.periodic import STEEPEST
+from gaussex.core.plackett import (
+    Standardised,
+    log_marginal,
+    log_probability_by_quadrature,
+)
 from gaussex.core.random import derive
 from gaussex.core.small_chain import (
     SINGULAR,
@@ -19,6 +26,7 @@ from gaussex.core.small_chain import (
     read_box,
     take_bounds,
 )
+from gaussex.core.small_order import find_order
 from gaussex.core.small_paths import (
     BATCH,
     EVEN_WEIGHTS,
@@ -38,15 +46,34 @@ from gaussex.inputs.types import Array
 # What became of a rectangle.
 DONE = 0
 OPEN = 1  # It has not been tried, or float32 was too coarse for it.
-LIKELY = 2  # It is so likely that the probability of leaving it is the one to find.
-HARD = 3  # It has an estimate, but needs the general route to meet its tolerance.
-UNSOUND = 4  # Its matrix is not plainly symmetric and positive definite.
+HARD = 2  # It has an estimate, but needs the general route to meet its tolerance.
+UNSOUND = 3  # Its matrix is not plainly symmetric and positive definite.
+_DRAWING = 4  # It needs more points.
+
+# The entries of an estimate. The last three describe the weights, and are 0 if none were drawn.
+LOG = 0  # of the probability
+ERROR = 1  # of that log: a standard error, plus a bound on rounding
+POINTS = 2
+RELATIVE_VARIANCE = 3  # of one weight, over the square of the mean
+LARGEST_WEIGHT = 4  # over the mean
+ENTRIES = 5
+
+# The entries of `Ledger.place`.
+_TERM = 0  # the number of the terms that are finished
+_TILES = 1  # of `WIDTH` points, drawn for the next one
+_WORST_FATE = 2  # of the finished terms
+
+# The entries of `Ledger.sums`, after the sum of the weights of each part.
+_SQUARES = PARTS
+_LARGEST = PARTS + 1
 
 FEW_STEPS = 4  # up to which the periodic lattice rule beats Sobol points on a smooth integrand
 _PERIODIC_BELOW = 1e-3  # a tolerance below which it does
 _FEWEST_PERIODIC = 2048  # points: with fewer allowed, its runs would be too short
-_REACH = 3.0  # standard errors in a tolerance, as in SciPy
+REACH = 3.0  # standard errors in a tolerance, as in SciPy
 _GIVE_UP = 2**16  # points, after which a rectangle that still lacks its relative tolerance is hard
+_LOST = 30.0  # a log ratio at which a probability is lost beside its floor, for any tolerance
+_TERM_KEYS = 2**40  # sets the keys of a rectangle's terms apart from those of its neighbours
 
 
 class Goal(NamedTuple):
@@ -56,7 +83,7 @@ class Goal(NamedTuple):
     abseps: float
     outside: bool  # whether p is the probability of leaving the rectangle
     most: int  # points
-    likely_below: float = 0.03  # the sum of the tails below which a rectangle is `LIKELY`
+    likely_below: float = 0.03  # the sum of the tails below which the ways to leave are summed
     least_pivot: float = SINGULAR
 
 
@@ -64,22 +91,55 @@ class Rules(NamedTuple):
     """Points as words (batches, d, BATCH)."""
 
     sobol: Array
-    periodic: Array  # for up to `FEW_STEPS`, as `core.periodic` makes them
+    periodic: Array  # for up to `FEW_STEPS`, as `core.periodic` makes them. It may be empty.
     slopes: Array  # (FEW_STEPS, batches, BATCH): their weights, for each number of steps
 
 
 class Ledger(NamedTuple):
     """What is asked of each of B rectangles, and what has been found so far."""
 
-    orders: Array  # (B, d)
     floors: Array  # (B,): logs
     keys: Array  # (B,): of the random shifts
-    logs: Array  # (B,)
-    errors: Array  # (B,)
+    estimates: Array  # (B, ENTRIES)
     fates: Array  # (B,)
-    tiles: Array  # (B,): of `WIDTH` points, drawn before the loop paused
-    sums: Array  # (PARTS,): of the weights of the rectangle at which it paused
-    features: Array  # a work array
+    # The rest belong to the rectangle that is under way, and carry it over a pause.
+    place: Array
+    sums: Array
+    terms: Array  # (2 d, ENTRIES): the estimates of its terms
+
+
+def new_ledger(floors: Array, keys: Array, size: int) -> Ledger:
+    """Return the ledger of some rectangles that are all `OPEN`."""
+    return Ledger(
+        floors,
+        keys,
+        np.zeros((len(keys), ENTRIES)),
+        np.full(len(keys), OPEN, np.int8),
+        np.zeros(_WORST_FATE + 1, np.int64),
+        np.zeros(_LARGEST + 1),
+        np.zeros((2 * size, ENTRIES)),
+    )
+
+
+class Work(NamedTuple):
+    """Work arrays for rectangles in d dimensions. Nothing in them has to outlast a pause."""
+
+    chain: Chain
+    three: Standardised  # for the quadrature
+    features: Array
+    order: Array  # (d,): in which the variables are drawn
+    ranking: Array  # (d,): in which they may be the first to leave
+    terms: Boxes  # room for 2 d rectangles. Its `covs` is not used.
+
+
+class Plan(NamedTuple):
+    """How the rectangle that the paths hold is sampled."""
+
+    count: int  # steps
+    log_scale: float  # by which the weights have been divided
+    rounding: float  # the error that it leaves in their logs
+    periodic: bool  # whether the points are those of the periodic rule
+    most: int  # points
 
 
 @inner
@@ -103,28 +163,193 @@ def _allowed(goal: Goal, log_p: float, floor: float) -> tuple[float, float]:
 
 
 @inner
-def _suits_periodic(chain: Chain, count: int, goal: Goal, tolerance: float) -> bool:
-    """Return whether the integrand is small and smooth, and the tolerance tight."""
+def _plan(
+    chain: Chain,
+    count: int,
+    log_scale: float,
+    rounding: float,
+    goal: Goal,
+    floor: float,
+    rules: Rules,
+) -> Plan:
+    """Return the plan, which is periodic for a small, smooth integrand at a tight tolerance."""
     steepest = 0.0
     for k in range(count):
         steepest = max(steepest, chain.coupling[k, k])
     smooth = count <= FEW_STEPS and steepest < STEEPEST
-    return smooth and tolerance < _PERIODIC_BELOW and goal.most >= _FEWEST_PERIODIC
+    relative, absolute = _allowed(goal, min(log_scale, 0.0), floor)
+    tight = min(relative, absolute) < _PERIODIC_BELOW
+    most = min(goal.most, len(rules.periodic) * BATCH)
+    periodic = smooth and tight and most >= _FEWEST_PERIODIC
+    return Plan(count, log_scale, rounding, periodic, most if periodic else goal.most)
 
 
 @inner
-def _mean_weight(ledger: Ledger, count: int, n: int) -> tuple[float, float]:
-    """Return the mean of n weights, and its relative error with what they may have missed."""
+def _record(estimate_out: Array, log_p: float, error: float) -> None:
+    """Write an estimate for which no weights were drawn."""
+    for entry in range(ENTRIES):
+        estimate_out[entry] = 0
+    estimate_out[LOG] = log_p
+    estimate_out[ERROR] = error
+
+
+@inner
+def _read_sums(sums: Array, features: Array, count: int, n: int, estimate_out: Array) -> None:
+    """Write the log of the mean of n weights, and its error with what they may have missed."""
     total = LEAST_TOTAL
-    for part in ledger.sums:
-        total += part
+    for part in range(PARTS):
+        total += sums[part]
     squares = 0.0
-    for part in ledger.sums:
-        squares += (part / total - 1 / PARTS) ** 2
-    unseen = unseen_error(ledger.features, count, n, total / n)
+    for part in range(PARTS):
+        squares += (sums[part] / total - 1 / PARTS) ** 2
+    unseen = unseen_error(features, count, n, total / n)
     # No weight is above 1, so a small total may lack one that would outweigh it.
     unseen += max(1 / total - EVEN_WEIGHTS / n, 0.0)
-    return total / n, math.sqrt(squares * PARTS / (PARTS - 1) + unseen**2)
+    estimate_out[LOG] = math.log(total / n)
+    estimate_out[ERROR] = math.sqrt(squares * PARTS / (PARTS - 1) + unseen**2)
+    estimate_out[POINTS] = n
+    estimate_out[RELATIVE_VARIANCE] = max(n * sums[_SQUARES] / total**2 - 1, 0.0)
+    estimate_out[LARGEST_WEIGHT] = n * sums[_LARGEST] / total
+
+
+@inner
+def _copy_rectangle(boxes: Boxes, box: int, terms_out: Boxes) -> None:
+    """Write a rectangle as the only term of a sum."""
+    terms_out.which[0] = boxes.which[box]
+    for point in range(boxes.low.shape[1]):
+        terms_out.low[0, point] = boxes.low[box, point]
+        terms_out.high[0, point] = boxes.high[box, point]
+        terms_out.width[0, point] = boxes.width[box, point]
+
+
+@inner
+def _goal_of_term(goal: Goal, ways: int, copies: int) -> Goal:
+    """Return the goal of each of so many ways to leave, whose errors are independent."""
+    fraction = 1 / math.sqrt(ways)
+    rtol = goal.rtol * fraction
+    abseps = goal.abseps * fraction / copies
+    return Goal(rtol, abseps, False, goal.most, goal.likely_below, goal.least_pivot)
+
+
+@inner
+def _prepare(
+    boxes: Boxes, box: int, goal: Goal, floor: float, work: Work, steps: Steps, estimate_out: Array
+) -> tuple[int, int, float, float]:
+    """Order and tilt a rectangle, and lay out its steps.
+
+    It returns the fate, and if that is `_DRAWING`, the first three fields of the plan.
+    """
+    chain = work.chain
+    _record(estimate_out, math.nan, 0.0)
+    find_order(chain, boxes, box, work.order)
+    count = read_box(chain, boxes, box, work.order, goal.least_pivot)
+    if count < 0:
+        return UNSOUND, count, 0.0, 0.0
+    if count == 0 or is_empty(boxes.width[box]):
+        estimate_out[LOG] = -np.inf if count else 0.0
+        return DONE, count, 0.0, 0.0
+    take_bounds(chain, count, boxes.low[box], boxes.high[box], boxes.width[box])
+    if not find_tilt(chain, count, ROUGH_TILT):
+        return HARD, count, 0.0, 0.0
+    log_scale, rounding = lay_out(chain, count, steps)
+    estimate_out[LOG] = min(log_scale, 0.0)
+    if log_scale + rounding < floor - _LOST:
+        estimate_out[ERROR] = 1
+        return DONE, count, 0.0, 0.0
+    if rounding > NOISY:
+        estimate_out[ERROR] = rounding + LOG_TERMS
+        return (OPEN if steps.rows.itemsize == 4 else HARD), count, 0.0, 0.0
+    narrow_features(chain, count, work.features)
+    return _DRAWING, count, log_scale, rounding
+
+
+@inner
+def _next_batch(plan: Plan, kept: int, key: int, tiles: int, steps: Steps) -> int:
+    """Set the shifts for the batch after so many tiles, and return its place among those kept.
+
+    A rectangle that has used all the Sobol points takes them again, with new shifts.
+    """
+    turn, batch = divmod(tiles // PARTS, kept)
+    for k in range(plan.count):
+        shift = derive(derive(key, turn), k)
+        steps.kinds[k, 4] = 0 if plan.periodic else np.uint32(shift)
+    return batch
+
+
+@inner
+def _add_batch(weights: Array, slopes: Array, tiles: int, sums: Array) -> bool:
+    """Add a batch to the sums of so many tiles, and return whether the parts are now all full.
+
+    Parts that were full already are first merged in pairs. The weights are multiplied by the
+    slopes, unless there are none.
+    """
+    run = 1  # the tiles in each part
+    while PARTS * run <= tiles:
+        run *= 2
+    if tiles == 0:
+        for entry in range(len(sums)):
+            sums[entry] = 0
+    elif 2 * tiles == PARTS * run:
+        for part in range(PARTS):
+            sums[part] = sums[2 * part] + sums[2 * part + 1] if 2 * part < PARTS else 0.0
+    squares = full(load(weights, 0), 0)
+    top = squares
+    for at in range(0, BATCH, WIDTH):
+        tile = load(weights, at)
+        if len(slopes):
+            tile *= full(tile, load(slopes, at))
+        sums[(tiles + at // WIDTH) // run] += summed(tile)
+        squares += tile * tile
+        top = maximum(top, tile)
+    sums[_SQUARES] += summed(squares)
+    sums[_LARGEST] = max(sums[_LARGEST], largest(top))
+    return tiles + PARTS == PARTS * run
+
+
+@inner
+def _judge(plan: Plan, goal: Goal, floor: float, single: bool, estimate: Array) -> int:
+    """Add the scale and the rounding to an estimate from `_read_sums`, and return its fate."""
+    n = estimate[POINTS]
+    error = estimate[ERROR]
+    estimate[LOG] = min(plan.log_scale + estimate[LOG], 0.0)
+    estimate[ERROR] = error + plan.rounding
+    relative, absolute = _allowed(goal, estimate[LOG], floor)
+    allowed = min(relative, absolute) / REACH
+    if single and plan.rounding > allowed / 2:
+        return OPEN
+    if estimate[ERROR] <= allowed or error < plan.rounding or 2 * n > plan.most:
+        return DONE
+    if n >= _GIVE_UP and error > relative:
+        return HARD
+    return _DRAWING
+
+
+@inner
+def _add_terms(terms: Array, copies: int, estimate_out: Array) -> None:
+    """Write the estimate of so many times the sum of some terms, whose errors are independent.
+
+    One replication of the sum is one weight of each term.
+    """
+    _record(estimate_out, -np.inf, 0.0)
+    for term in terms:
+        estimate_out[LOG] = np.logaddexp(estimate_out[LOG], term[LOG])
+    for term in terms:
+        fraction = math.exp(term[LOG] - estimate_out[LOG]) if term[LOG] > -np.inf else 0.0
+        estimate_out[ERROR] = math.hypot(estimate_out[ERROR], fraction * term[ERROR])
+        estimate_out[POINTS] = max(estimate_out[POINTS], term[POINTS])
+        estimate_out[RELATIVE_VARIANCE] += fraction**2 * term[RELATIVE_VARIANCE]
+        estimate_out[LARGEST_WEIGHT] += fraction * max(term[LARGEST_WEIGHT], 1.0)
+    estimate_out[LOG] = min(estimate_out[LOG] + math.log(copies), 0.0)
+
+
+@inner
+def _complement(estimate: Array) -> None:
+    """Turn an estimate of log p into one of log(1 - p)."""
+    log_p = estimate[LOG]
+    log_rest = math.log1p(-math.exp(log_p)) if log_p < -1 else math.log(-math.expm1(log_p))
+    estimate[LOG] = log_rest
+    if estimate[ERROR] > 0:
+        estimate[ERROR] *= math.exp(log_p - log_rest)
 
 
 @jit
@@ -133,95 +358,83 @@ def log_boxes(
     goal: Goal,
     rules: Rules,
     ledger: Ledger,
-    chain: Chain,
+    work: Work,
     paths: Paths,
     first: int,
     batches: int,
 ) -> int:
     """Estimate the `OPEN` rectangles from the first on, in the type of `paths`.
 
-    The loop pauses after so many batches, so that Python can hear Ctrl-C. It returns the rectangle
-    from which to go on, and the pauses do not change any result.
+    A likely rectangle is estimated by the sum of the ways to leave it, and any other as a sum of
+    one term. The loop pauses after so many batches, so that Python can hear Ctrl-C. It returns the
+    rectangle from which to go on, and the pauses do not change any result.
     """
-    sums = ledger.sums
+    place = ledger.place
+    single = paths.weights.itemsize == 4
+    no_slopes = rules.slopes[0, 0, :0]
+    terms = Boxes(boxes.covs, work.terms.which, work.terms.low, work.terms.high, work.terms.width)
     for box in range(first, len(boxes.which)):
         if ledger.fates[box] != OPEN:
             continue
-        count = read_box(chain, boxes, box, ledger.orders[box], goal.least_pivot)
-        if count < 0:
-            ledger.fates[box] = UNSOUND
-            continue
-        if count == 0 or is_empty(boxes.width[box]):
-            ledger.logs[box] = -np.inf if count else 0
-            ledger.fates[box] = DONE
-            continue
-        if _sum_of_tails(boxes, box, goal.likely_below) < goal.likely_below:
-            ledger.fates[box] = LIKELY
-            continue
+        ways = 0
+        copies = 1
+        nearest = 0.0
+        tails = _sum_of_tails(boxes, box, goal.likely_below)
+        if tails < goal.likely_below and not is_empty(boxes.width[box]):
+            ways, copies, nearest = list_ways(boxes, box, work.ranking, terms)
+        leaving = ways > 0
+        if leaving:
+            own = _goal_of_term(goal, ways, copies)
+            floor = log_marginal(nearest, np.inf, np.inf, own.outside)
+        else:
+            _copy_rectangle(boxes, box, terms)
+            own = goal
+            floor = ledger.floors[box]
 
-        take_bounds(chain, count, boxes.low[box], boxes.high[box], boxes.width[box])
-        settled = find_tilt(chain, count, ROUGH_TILT)
-        if not settled:
-            ledger.logs[box] = math.nan
-            ledger.fates[box] = HARD
-            continue
-        log_scale, rounding = lay_out(chain, count, paths.steps)
-        if rounding > NOISY:
-            ledger.logs[box] = min(log_scale, 0.0)
-            ledger.errors[box] = rounding + LOG_TERMS
-            ledger.fates[box] = OPEN if paths.weights.itemsize == 4 else HARD
-            continue
-        narrow_features(chain, count, ledger.features)
-        relative, absolute = _allowed(goal, min(log_scale, 0.0), ledger.floors[box])
-        periodic = _suits_periodic(chain, count, goal, min(relative, absolute))
-        words = rules.periodic if periodic else rules.sobol
-        most = min(goal.most, len(words) * BATCH) if periodic else goal.most
+        so_far = -np.inf
+        for term in range(max(ways, 1)):
+            found = ledger.terms[term]
+            if term == place[_TERM] and leaving:
+                log_p, error = log_probability_by_quadrature(
+                    terms, term, own.outside, own.least_pivot, work.chain, work.three, work.ranking
+                )
+                if not math.isnan(log_p):
+                    _record(found, log_p, error)
+                    place[_TERM] += 1
+            if term == place[_TERM]:
+                fate, count, log_scale, rounding = _prepare(
+                    terms, term, own, floor, work, paths.steps, found
+                )
+                plan = _plan(work.chain, count, log_scale, rounding, own, floor, rules)
+                key = ledger.keys[box] + _TERM_KEYS * term
+                words = rules.periodic if plan.periodic else rules.sobol
+                while fate == _DRAWING:
+                    if batches <= 0:
+                        return box
+                    batches -= 1
+                    batch = _next_batch(plan, len(words), key, place[_TILES], paths.steps)
+                    draw_batch(paths, count, words[batch], paths.masses[:0])
+                    slopes = rules.slopes[count - 1, batch] if plan.periodic else no_slopes
+                    complete = _add_batch(paths.weights, slopes, place[_TILES], ledger.sums)
+                    place[_TILES] += PARTS
+                    if complete:
+                        _read_sums(ledger.sums, work.features, count, place[_TILES] * WIDTH, found)
+                        fate = _judge(plan, own, floor, single, found)
+                place[_TILES] = 0
+                place[_TERM] += 1
+                place[_WORST_FATE] = max(place[_WORST_FATE], fate)
+                if fate == OPEN:
+                    place[_WORST_FATE] = OPEN
+                    break
+            # The sum is at least that of the terms so far, so the later ones need fewer digits.
+            so_far = np.logaddexp(so_far, found[LOG])
+            floor = max(floor, so_far)
 
-        tiles = ledger.tiles[box]
-        run = 1  # the tiles in each part
-        while PARTS * run <= tiles:
-            run *= 2
-        if tiles == 0:
-            sums[:] = 0
-        turn = -1
-        while True:
-            if batches <= 0:
-                ledger.tiles[box] = tiles
-                return box
-            batches -= 1
-            # A rectangle that has used all the Sobol points takes them again, with new shifts.
-            if turn != tiles // PARTS // len(words):
-                turn = tiles // PARTS // len(words)
-                for k in range(count):
-                    shift = derive(derive(ledger.keys[box], turn), k)
-                    paths.steps.kinds[k, 4] = 0 if periodic else np.uint32(shift)
-            batch = tiles // PARTS - turn * len(words)
-            draw_batch(paths, count, words[batch], paths.masses[:0])
-            for at in range(0, BATCH, WIDTH):
-                weights = load(paths.weights, at)
-                if periodic:
-                    weights *= full(weights, load(rules.slopes[count - 1, batch], at))
-                sums[tiles // run] += summed(weights)
-                tiles += 1
-            if tiles < PARTS * run:
-                continue
-
-            n = tiles * WIDTH
-            mean, error = _mean_weight(ledger, count, n)
-            ledger.logs[box] = min(log_scale + math.log(mean), 0.0)
-            ledger.errors[box] = error + rounding
-            relative, absolute = _allowed(goal, ledger.logs[box], ledger.floors[box])
-            allowed = min(relative, absolute) / _REACH
-            if paths.weights.itemsize == 4 and rounding > allowed / 2:
-                break
-            if error + rounding <= allowed or error < rounding or 2 * n > most:
-                ledger.fates[box] = DONE
-                break
-            if n >= _GIVE_UP and error > relative:
-                ledger.fates[box] = HARD
-                break
-            for part in range(PARTS):
-                sums[part] = sums[2 * part] + sums[2 * part + 1] if 2 * part < PARTS else 0.0
-            run *= 2
-        ledger.tiles[box] = 0
+        estimate = ledger.estimates[box]
+        _add_terms(ledger.terms[: place[_TERM]], copies, estimate)
+        if leaving != goal.outside:
+            _complement(estimate)
+        ledger.fates[box] = place[_WORST_FATE]
+        place[_TERM] = 0
+        place[_WORST_FATE] = DONE
     return len(boxes.which)

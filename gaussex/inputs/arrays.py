@@ -10,6 +10,7 @@ from gaussex.inputs.labels import aligned_list, holds_categories
 from gaussex.inputs.types import Array, Foreign
 
 GOLDEN = 0.6180339887  # steps of this fraction spread evenly, and fall in step with no grid
+_PLAINLY_FINITE = 1e300  # A number of less size is no NaN, and converts without overflow.
 
 
 def _is_masked(value: Foreign) -> bool:
@@ -36,6 +37,8 @@ def _from_objects(array: Array) -> Array:
 
 def as_real(value: Foreign, name: str, *, finite: bool = True, nan: bool = False) -> Array:
     """Return a float64 array, which may share memory with the input, by default with no NaN."""
+    if isinstance(value, int | float) and abs(value) < _PLAINLY_FINITE:
+        return np.array(value, float)
     if _is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     if not isinstance(value, np.ndarray | float | int):
@@ -67,6 +70,8 @@ def as_number(
     value: Foreign, name: str, above: float = -math.inf, below: float = math.inf
 ) -> float:
     """Return a float that lies strictly between the bounds."""
+    if type(value) is float and above < value < below:
+        return value
     if _is_masked(value):
         raise ValueError(f"{name} is masked")
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
@@ -83,6 +88,8 @@ def as_number(
 
 def is_number(value: Foreign) -> bool:
     """Whether a value stands for all the points, rather than giving or computing one for each."""
+    if isinstance(value, int | float):
+        return True
     listed = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
     return not (callable(value) or listed or np.ndim(value))
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from gaussex.inputs.errors import TooLarge
 
 _MEMORY_SHARE = 0.75  # of the machine's memory for one request: the rest is the user's own
+_ALWAYS_FREE = 1e5  # bytes, for which asking the system takes longer than the work
 _UNKNOWN_MEMORY = 16e9  # assumed where the system does not say
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _OWN_PAGES = Path("/proc/self/statm")
@@ -128,7 +129,7 @@ def usable_cores() -> int:
 
 
 def require_memory(size: float, what: str, instead: str) -> None:
-    if size > memory():
+    if size > _ALWAYS_FREE and size > memory():
         raise TooLarge(
             f"{what} needs {size / 1e9:,.2f} GB of memory, and {memory() / 1e9:,.2f} GB can be "
             f"used here. {instead}"

@@ -157,7 +157,8 @@ class GaussianVector(Model):
         shape: Any = getattr(cov, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             require_dense(shape[0], "cov")
-        cov = cov.covariance if isinstance(cov, ScipyCovariance) else unwrap(cov, "cov")
+        if type(cov) is not np.ndarray:  # Checking a protocol takes as long as a small factoring.
+            cov = cov.covariance if isinstance(cov, ScipyCovariance) else unwrap(cov, "cov")
         matrix, labels = _as_matrix(cov, "cov", "square matrix", nan=True), labels_of(cov)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"cov must be a square matrix; got shape {matrix.shape}")

@@ -9,7 +9,7 @@ from gaussex.problems.box import Bounded, standardised_box
 from gaussex.problems.event import Event, Level, moved
 from gaussex.problems.gaussian import FiniteGaussian
 
-_LIKELY = -0.7  # the log of a union bound on leaving, below which the complement is the quicker
+LOG_LIKELY = -0.7  # the log of a union bound on leaving, below which the complement is the quicker
 _MOST_DIRECT = 4000  # points, beyond which a likely box is worth a try as a complement
 LEAST_LIKELY = 0.05  # a chance from which one less an exceedance can reach its tolerance
 
@@ -39,7 +39,7 @@ def as_box(event: Event, bounds: Bounds) -> Bounded | None:
 
 def is_likely(event: Event) -> bool:
     """Whether the tails alone show that a finite model seldom leaves."""
-    return event.log_union() < _LIKELY
+    return event.log_union() < LOG_LIKELY
 
 
 def is_large(outside: Event) -> bool:

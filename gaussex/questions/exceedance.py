@@ -6,6 +6,7 @@ from gaussex.methods.strategy import MethodLike
 from gaussex.models.model import ModelLike
 from gaussex.questions.finish import as_probability
 from gaussex.questions.prepare import prepare
+from gaussex.questions.small import small_exceedance
 from gaussex.results.estimate import Probability
 from gaussex.runner.run import USUAL_RTOL, Run
 
@@ -50,4 +51,5 @@ def exceedance(
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, level, alternative, method, by_maps=True)
-        return as_probability(strategy.answers([event], None, run)[0], run, strategy)
+        answer = small_exceedance(event, strategy, run) or strategy.answers([event], None, run)[0]
+        return as_probability(answer, run, strategy)

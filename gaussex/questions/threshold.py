@@ -19,6 +19,7 @@ from gaussex.problems.gaussian import PROBED, FiniteGaussian
 from gaussex.questions.confidence import USUAL_LEVEL, warn_if_confused
 from gaussex.questions.finish import as_estimate
 from gaussex.questions.prepare import prepare
+from gaussex.questions.small import small_threshold
 from gaussex.results.estimate import Estimate
 from gaussex.results.shapes import Band, BandSetting
 from gaussex.runner.run import USUAL_RTOL, Run
@@ -70,7 +71,8 @@ def threshold(
     alpha = as_number(alpha, "alpha", 0, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, 0, alternative, method, by_maps=True)
-        return as_estimate(find_level(event, alpha, strategy, run), run, strategy)
+        answer = small_threshold(event, alpha, strategy, run)
+        return as_estimate(answer or find_level(event, alpha, strategy, run), run, strategy)
 
 
 @documented()

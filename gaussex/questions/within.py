@@ -30,6 +30,7 @@ from gaussex.problems.laws import ScaledNormal
 from gaussex.problems.pinned import ROUNDING, pinned
 from gaussex.questions.confidence import USUAL_LEVEL, warn_if_confused
 from gaussex.questions.finish import as_estimate, as_probability
+from gaussex.questions.small import small_within
 from gaussex.results.estimate import Probability
 from gaussex.results.shapes import ExcursionSet, Paths, Setting
 from gaussex.routes.choose import answer_within
@@ -127,7 +128,9 @@ def probability_within(
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event = _gaussian_or_t(model, 0, "greater")
-        return as_probability(answer_within(event, _as_bounds(event, lower, upper), run), run, AUTO)
+        bounds = _as_bounds(event, lower, upper)
+        answer = small_within(event, bounds, run) or answer_within(event, bounds, run)
+        return as_probability(answer, run, AUTO)
 
 
 @documented()

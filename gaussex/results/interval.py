@@ -10,7 +10,8 @@ from gaussex.inputs.types import Values
 
 
 @functools.lru_cache(maxsize=1024)
-def _critical_values(confidence: float, dof: float) -> tuple[float, float]:
+def critical_values(confidence: float, dof: float) -> tuple[float, float]:
+    """Return the two-sided and one-sided critical values of Student's t."""
     two_sided, one_sided = -special.stdtrit(dof, (1 - confidence) / np.array([2, 1]))
     return float(two_sided), max(float(one_sided), 0.0)
 
@@ -23,10 +24,10 @@ def random_reach(confidence: float, dof: Values, error: Values, bias_bound: Valu
     """
     if np.ndim(dof):
         distinct, where = np.unique(dof, return_inverse=True)
-        table = np.array([_critical_values(confidence, each) for each in distinct])
+        table = np.array([critical_values(confidence, each) for each in distinct])
         two_sided, one_sided = table.T[:, where.reshape(np.shape(dof))]
     else:
-        two_sided, one_sided = _critical_values(confidence, dof)
+        two_sided, one_sided = critical_values(confidence, dof)
     return two_sided * error - (two_sided - one_sided) * np.minimum(bias_bound, error)
 
 

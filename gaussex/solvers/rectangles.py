@@ -5,6 +5,7 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 
+from gaussex.core.leaving import fill_terms
 from gaussex.core.small_chain import Boxes
 from gaussex.core.small_paths import FURTHEST, INFINITE, LOG_TERMS
 from gaussex.inputs.types import Array
@@ -12,7 +13,6 @@ from gaussex.inputs.types import Array
 # A limit so many times further out than the rectangle itself cannot bind, even if the matrix is
 # as nearly singular as is accepted, and magnifies distances a million times.
 _REMOTE = 1e9
-_NEGLIGIBLE = 100.0  # a log ratio at which one way to leave is lost beside another
 
 
 def pause(halt: threading.Event) -> None:
@@ -76,30 +76,18 @@ def magnified(logs: Array, errors: Array, shrinkage: Array, size: int) -> tuple[
     return logs * growth, errors * growth + (growth - 1) * LOG_TERMS * size
 
 
-def first_to_leave(boxes: Boxes, ranks: Array) -> tuple[Boxes, Array]:
+def first_to_leave(boxes: Boxes) -> tuple[Boxes, Array]:
     """Write leaving each rectangle as T disjoint rectangles, and return the T variables that leave.
 
-    In each, one variable is beyond one of its limits, and none of lower rank is beyond either.
+    In each, one variable is beyond one of its limits, and no earlier one is beyond either.
     """
-    size = boxes.low.shape[1]
-    gaps = gaps_of(boxes)
-    sides, points = np.nonzero((gaps < np.inf).any(axis=0))
-    earlier = ranks[:, None] < ranks[:, points, None]
-    own = np.arange(size) == points[:, None]
-    leaves_above = own & (sides[:, None] == 1)
-    leaves_below = own & (sides[:, None] == 0)
-    low = boxes.low[:, None]
-    high = boxes.high[:, None]
-    lows = np.where(earlier, low, np.where(leaves_above, high, -np.inf))
-    highs = np.where(earlier, high, np.where(leaves_below, low, np.inf))
-    widths = np.where(earlier, boxes.width[:, None], np.inf)
-
-    exponents = np.maximum(gaps[:, sides, points], 0) ** 2 / 2
-    likeliest = exponents.min(axis=1, initial=np.inf, keepdims=True)
-    widths[(exponents == np.inf) | (exponents > likeliest + _NEGLIGIBLE)] = 0
-    which = np.repeat(boxes.which, len(points))
-    terms = (part.reshape(-1, size) for part in (lows, highs, widths))
-    return Boxes(boxes.covs, which, *terms), points
+    count, size = boxes.low.shape
+    finite = (gaps_of(boxes) < np.inf).any(axis=0)
+    sides, points = np.divmod(np.flatnonzero(finite), size)
+    rows = count * len(points)
+    terms = Boxes(boxes.covs, np.empty(rows, np.int64), *np.empty((3, rows, size)))
+    fill_terms(boxes, np.arange(size), sides, points, terms)
+    return terms, points
 
 
 def log_total(logs: Array) -> tuple[Array, Array]:

@@ -127,7 +127,7 @@ def _sum_of_terms(boxes: Boxes, n: int, points: Points) -> Gradients:
     """Estimate each way to leave, with the variable that leaves drawn first, and sum them."""
     count, size = boxes.low.shape
     natural = np.arange(size)
-    terms, leaving = first_to_leave(boxes, np.tile(natural, (count, 1)))
+    terms, leaving = first_to_leave(boxes)
     own = natural == leaving[:, None]
     orders = np.tile(np.argsort(~own, kind="stable"), (count, 1))
     try:

@@ -5,30 +5,33 @@ import threading
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from gaussex.core import _chain, plackett
+from gaussex.core import plackett
 from gaussex.core.block import Block, Stream
 from gaussex.core.small_chain import Boxes, new_chain
-from gaussex.core.small_paths import BATCH, PARTS, new_features, new_paths
-from gaussex.core.stacks import DONE, FEW_STEPS, HARD, LIKELY, OPEN, Goal, Ledger, Rules, log_boxes
-from gaussex.inputs.types import Array
-from gaussex.solvers.rectangles import (
-    first_to_leave,
-    gaps_of,
-    log_complement,
-    log_total,
-    pause,
-    slices,
-    some_of,
+from gaussex.core.small_order import fill_orders
+from gaussex.core.small_paths import BATCH, Paths, new_features, new_paths
+from gaussex.core.stacks import (
+    DONE,
+    ERROR,
+    FEW_STEPS,
+    LOG,
+    OPEN,
+    Goal,
+    Ledger,
+    Rules,
+    Work,
+    log_boxes,
+    new_ledger,
 )
+from gaussex.inputs.types import Array, DType
+from gaussex.solvers.rectangles import pause, slices, some_of
 
 _KEPT_POINTS = 2**16  # of one Sobol net. A rectangle that needs more shifts it again.
-_TYPES = np.empty(0, np.float32), np.empty(0)
+_KEPT_WORK = 64  # sets of work arrays, which take longer to make than a small rectangle to sample
 # The work between two returns to Python, which is about a tenth of a second at the most.
 STEPS_BETWEEN_PAUSES = 2**16  # batches of points, times the dimension
-_QUADRATURES_BETWEEN_PAUSES = 1024
-_TERM_KEYS = 2**40  # sets the keys of a rectangle's terms apart from those of its neighbours
+_QUADRATURES_BETWEEN_PAUSES = 4096
 
 
 class Estimates(NamedTuple):
@@ -39,27 +42,63 @@ class Estimates(NamedTuple):
     fates: Array
 
 
+@functools.lru_cache(maxsize=_KEPT_WORK)
+def _work(size: int, thread: int) -> Work:
+    """Return a thread's own work arrays."""
+    which = np.zeros(2 * size, np.int64)
+    terms = Boxes(np.empty((0, size, size)), which, *np.zeros((3, 2 * size, size)))
+    return Work(
+        chain=new_chain(size),
+        three=plackett.new_standardised(),
+        features=new_features(size),
+        order=np.arange(size),
+        ranking=np.arange(size),
+        terms=terms,
+    )
+
+
+@functools.lru_cache(maxsize=_KEPT_WORK)
+def _paths(size: int, dtype: DType, thread: int) -> Paths:
+    """Return a thread's own batch of paths."""
+    return new_paths(size, np.empty(0, dtype))
+
+
 def by_quadrature(boxes: Boxes, goal: Goal, halt: threading.Event) -> Array:
     """Return log probabilities and their errors (2, B), with NaN where the quadrature fails."""
     count, size = boxes.low.shape
-    work = new_chain(size), plackett.new_standardised(), np.arange(size)
-    parts = [np.empty((2, 0))]
+    work = _work(size, threading.get_ident())
+    natural = np.arange(size)
+    results = np.empty((2, count))
     for part in slices(count, _QUADRATURES_BETWEEN_PAUSES):
         pause(halt)
-        parts.append(np.empty((2, part.stop - part.start)))
         plackett.log_probabilities_by_quadrature(
-            some_of(boxes, part), goal.outside, goal.least_pivot, *work, parts[-1]
+            boxes,
+            goal.outside,
+            goal.least_pivot,
+            work.chain,
+            work.three,
+            natural,
+            results,
+            part.start,
+            part.stop,
         )
-    return np.concatenate(parts, axis=1)
+    return results
 
 
 def _in_batches(words: Array) -> Array:
     return np.ascontiguousarray(words.reshape(len(words), -1, BATCH).swapaxes(0, 1))
 
 
+@functools.lru_cache(maxsize=_KEPT_WORK)
+def sobol_rules(size: int, points: int) -> Rules:
+    """Return so many Sobol points, which each rectangle shifts by random digits of its own."""
+    sobol = _in_batches(Block(0, 0, 1, 0, points).words(Stream.ALONE, size, True))
+    return Rules(sobol, sobol[:0], np.empty((1, 1, 0), np.float32))
+
+
 @functools.lru_cache(maxsize=4)
-def _rules(size: int) -> Rules:
-    """Return the points. Each rectangle shifts the Sobol points by random digits of its own."""
+def _all_rules(size: int) -> Rules:
+    """Return the Sobol points and the periodic rules for runs of any length."""
     block = Block(0, 0, 1, 0, _KEPT_POINTS)
     words, slopes = zip(*(block.periodic(steps) for steps in range(2, FEW_STEPS + 1)))
     weights = np.array([slopes[0], *slopes], np.float32).reshape(FEW_STEPS, -1, BATCH)
@@ -69,72 +108,29 @@ def _rules(size: int) -> Rules:
 
 def best_orders(boxes: Boxes) -> Array:
     """Return each rectangle's variables, with the likeliest to fail first (Genz, 1992)."""
-    return _chain.orders(boxes.covs, boxes.which, boxes.low, boxes.high)
-
-
-def _sample_inside(
-    boxes: Boxes, floors: Array, goal: Goal, keys: Array, halt: threading.Event
-) -> Estimates:
-    """Sample in float32, and again in float64 where that was too coarse."""
-    count, size = boxes.low.shape
-    ledger = Ledger(
-        orders=best_orders(boxes),
-        floors=floors,
-        keys=keys,
-        logs=np.full(count, np.nan),
-        errors=np.zeros(count),
-        fates=np.full(count, OPEN, np.int8),
-        tiles=np.zeros(count, np.int64),
-        sums=np.zeros(PARTS),
-        features=new_features(size),
-    )
-    chain = new_chain(size)
-    batches = max(STEPS_BETWEEN_PAUSES // size, 1)
-    for like in _TYPES:
-        if OPEN not in ledger.fates:
-            break
-        paths = new_paths(size, like)
-        box = 0
-        while box < count:
-            pause(halt)
-            box = log_boxes(boxes, goal, _rules(size), ledger, chain, paths, box, batches)
-    return Estimates(ledger.logs, ledger.errors, ledger.fates)
-
-
-def _sample_outside(boxes: Boxes, goal: Goal, keys: Array, halt: threading.Event) -> Estimates:
-    """Sum the ways to leave a likely rectangle, with the likeliest variable to leave first."""
-    gaps = gaps_of(boxes).min(axis=1)
-    terms, points = first_to_leave(boxes, gaps.argsort(axis=1, kind="stable").argsort(axis=1))
-    floors = np.repeat(special.log_ndtr(-gaps.min(axis=1)), len(points))
-    fraction = len(points) ** -0.5  # of the tolerance, as the terms' errors are independent
-    each = goal._replace(rtol=goal.rtol * fraction, abseps=goal.abseps * fraction, outside=False)
-    term_keys = keys[:, None] + _TERM_KEYS * np.arange(1, len(points) + 1)
-    found = log_probabilities(terms, each, term_keys.ravel(), halt, floors)
-    logs, errors, fates = (part.reshape(len(gaps), -1) for part in found)
-    with np.errstate(invalid="ignore"):
-        total, fractions = log_total(logs)
-    settled = (fates == DONE).all(axis=1)
-    return Estimates(
-        total, np.linalg.norm(fractions * errors, axis=1), np.where(settled, DONE, HARD)
-    )
+    orders = np.empty(boxes.low.shape, np.int64)
+    fill_orders(boxes, new_chain(orders.shape[1]), orders)
+    return orders
 
 
 def by_sampling(
-    boxes: Boxes, goal: Goal, keys: Array, halt: threading.Event, floors: Array | None = None
-) -> Estimates:
-    """Estimate each rectangle from the side that is less likely."""
-    if floors is None:
-        floors = np.full(len(keys), -np.inf)
-    logs, errors, fates = _sample_inside(boxes, floors, goal, keys, halt)
-    if goal.outside:
-        logs, errors = log_complement(logs, errors)
-    likely = fates == LIKELY
-    if likely.any():
-        leaving = _sample_outside(some_of(boxes, likely), goal, keys[likely], halt)
-        found = leaving.logs, leaving.errors
-        logs[likely], errors[likely] = found if goal.outside else log_complement(*found)
-        fates[likely] = leaving.fates
-    return Estimates(logs, errors, fates)
+    boxes: Boxes, goal: Goal, rules: Rules, keys: Array, floors: Array, halt: threading.Event
+) -> Ledger:
+    """Sample in float32, and again in float64 where that was too coarse."""
+    count, size = boxes.low.shape
+    ledger = new_ledger(floors, keys, size)
+    thread = threading.get_ident()
+    work = _work(size, thread)
+    batches = max(STEPS_BETWEEN_PAUSES // size, 1)
+    for dtype in (np.float32, np.float64):
+        paths = _paths(size, dtype, thread)
+        box = 0
+        while box < count:
+            pause(halt)
+            box = log_boxes(boxes, goal, rules, ledger, work, paths, box, batches)
+        if OPEN not in ledger.fates.tolist():
+            break
+    return ledger
 
 
 def log_probabilities(
@@ -147,11 +143,12 @@ def log_probabilities(
     """
     logs, errors = by_quadrature(boxes, goal, halt)
     fates = np.full(len(keys), DONE, np.int8)
-    rest = np.isnan(logs)
-    if rest.any():
-        floors = None if floors is None else floors[rest]
-        found = by_sampling(some_of(boxes, rest), goal, keys[rest], halt, floors)
-        logs[rest] = found.logs
-        errors[rest] = found.errors
-        fates[rest] = found.fates
+    rest = np.isnan(logs).nonzero()[0]
+    if len(rest):
+        floors = np.full(len(rest), -np.inf) if floors is None else floors[rest]
+        rules = _all_rules(boxes.low.shape[1])
+        ledger = by_sampling(some_of(boxes, rest), goal, rules, keys[rest], floors, halt)
+        logs[rest] = ledger.estimates[:, LOG]
+        errors[rest] = ledger.estimates[:, ERROR]
+        fates[rest] = ledger.fates
     return Estimates(logs, errors, fates)

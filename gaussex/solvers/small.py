@@ -1,0 +1,293 @@
+"""One small Gaussian vector, answered by the loops that serve stacks.
+
+On a few points, the draws take less time than choosing a route, an estimator and rounds for them.
+Each function here returns None if it cannot meet the tolerance, and the general route takes over.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from gaussex.core.plackett import MOST_VARIABLES
+from gaussex.core.small_chain import LOG_ROOT_2PI, Boxes
+from gaussex.core.small_models import level_bounds, standardise
+from gaussex.core.small_paths import PARTS
+from gaussex.core.stacks import DONE, REACH, Goal
+from gaussex.inputs.types import Values
+from gaussex.problems.bounds import LOG_LIKELY
+from gaussex.problems.event import Event
+from gaussex.problems.gaussian import ListedGaussian
+from gaussex.problems.laws import Normal
+from gaussex.results.diagnostics import Diagnostics
+from gaussex.results.interval import critical_values
+from gaussex.runner.run import Run
+from gaussex.solvers import stacks
+from gaussex.solvers.answer import Answer, allowance
+from gaussex.sources.dense import Dense
+
+MOST_POINTS = 16  # of a model. Beyond, the general route's other estimators can be the quicker.
+_MOST_DRAWS = 2**13  # for one term. A longer run gains from the general route's workers and rivals.
+_FINEST_SAMPLED = 1e-4  # the rtol below which so few draws seldom suffice
+_LOOSEST = 0.05  # an error in a log, up to which it is also the error in the probability
+_FURTHEST = 1e3  # sds. The general route has the rules for limits that rounding can spoil.
+_LEAST_PIVOT = 1e-10  # of the correlations. The general route has the rules for a singular matrix.
+_DOF = PARTS - 1  # of a standard error
+# Stopping when the error looks small favours underestimates, so the loop aims at this fraction of
+# the tolerance.
+_AIM = 0.8
+_ROUNDING = 1e-15  # of a correlation, or of a limit relative to its size
+_MARGINAL_ROUNDING = 1e-11  # of one interval's probability, if it is barely wider than rounding
+_BY_LEAVING = 1.0  # the sum of the tails, below which an exceedance is the sum of the ways to leave
+
+_MOST_ALPHA = 0.5  # up to which the tails are convex in the level, as `level_bounds` needs
+_MOST_LEVELS = 8  # that are tried for a threshold. Two to four are usual.
+_CLOSE_ENOUGH = 1e-3  # the fraction of rtol by which a threshold's probability may miss alpha
+_RARER = 3.0  # the fall in log alpha at which the Bonferroni level bounds the slope
+_MOST_OVERSTATED = 3.0  # times, by which a threshold's error may be too large for want of a slope
+
+# Why the general route would not have taken each other route.
+_OTHER_ROUTES = {
+    "points": {},
+    "box": {"complement": "the points' tails sum to more than a half"},
+    "complement": {"box": "it would take longer"},
+}
+
+
+class _Found(NamedTuple):
+    """An estimate of a log probability, with the entries that `core.stacks` gives it."""
+
+    log: float
+    error: float
+    points: float = 0
+    relative_variance: float = 0.0
+    largest_weight: float = 0.0
+
+
+class _Rectangle(NamedTuple):
+    """Standardised limits, and what the variables say about them one at a time."""
+
+    boxes: Boxes
+    furthest: float  # the size of the largest finite limit
+    log_insides: list[float]
+    log_marginal: float  # of the largest probability of leaving
+    log_union: float
+
+
+def _log_complement(log_p: float) -> float:
+    """Return log(1 - p), for p < 1."""
+    return math.log1p(-math.exp(log_p)) if log_p < -1 else math.log(-math.expm1(log_p))
+
+
+def _score(log_p: float) -> float:
+    """Return the z at which Ψ(z) = p."""
+    return -float(special.ndtri_exp(log_p))
+
+
+class SmallModel:
+    """A Gaussian vector of a few points and full rank, with the options of one call."""
+
+    def __init__(self, gaussian: ListedGaussian, source: Dense, run: Run) -> None:
+        self.mean = gaussian.mean
+        self.sd = gaussian.sd
+        self.source = source
+        self.size = source.size
+        self.run = run
+        self.allowed = allowance(run.rtol)
+        self.reach = critical_values(run.confidence, _DOF)[0]  # standard errors in an interval
+        self.covs = np.array(source.correlation, ndmin=3)
+        self.least_pivot = float(source.factor[-1, -1]) ** 2  # The factor is pivoted.
+        self.independent = np.count_nonzero(self.covs) == self.size
+
+    @classmethod
+    def of(cls, event: Event, run: Run) -> Self | None:
+        """Return the event's model, if it is small and the call leaves the sample size open."""
+        gaussian = event.gaussian
+        if run.n or run.max_n or type(event.law) is not Normal:
+            return None
+        if not isinstance(gaussian, ListedGaussian) or not isinstance(gaussian.source, Dense):
+            return None
+        source = gaussian.source
+        if not 1 < source.size <= MOST_POINTS or source.rank < source.size:
+            return None
+        model = cls(gaussian, source, run)
+        return model if model.least_pivot > _LEAST_PIVOT else None
+
+    def _rectangle(self, lower: Values, upper: Values) -> _Rectangle | None:
+        """Return the rectangle, unless it is empty, has no finite limit, or has a remote one."""
+        limits = np.empty((3, self.size))
+        limits[0] = lower
+        limits[1] = upper
+        logs = np.empty((2, self.size))
+        furthest = standardise(self.mean, self.sd, limits, logs)
+        if furthest > _FURTHEST:
+            return None
+        log_insides, log_outsides = logs.tolist()
+        largest = max(log_outsides)
+        if not -math.inf < largest:
+            return None
+        log_union = largest + math.log(sum(math.exp(log - largest) for log in log_outsides))
+        boxes = Boxes(self.covs, np.zeros(1, np.int64), limits[:1], limits[1:2], limits[2:])
+        return _Rectangle(boxes, furthest, log_insides, largest, log_union)
+
+    def _estimate(self, rectangle: _Rectangle, outside: bool, by_leaving: bool) -> _Found | None:
+        """Estimate the probability of the rectangle, or of leaving it."""
+        run = self.run
+        rtol = min(_AIM * self.allowed * REACH / self.reach, _LOOSEST)
+        goal = Goal(rtol, math.inf, outside, _MOST_DRAWS, math.inf if by_leaving else 0.0)
+        if self.size <= MOST_VARIABLES:
+            log_p, error = stacks.by_quadrature(rectangle.boxes, goal, run.local.halt)[
+                :, 0
+            ].tolist()
+            if not math.isnan(log_p):
+                return _Found(log_p, error)
+        if run.rtol < _FINEST_SAMPLED:
+            return None
+        rules = stacks.sobol_rules(self.size, _MOST_DRAWS)
+        keys = np.array([run.key])
+        floors = np.array([-math.inf])
+        ledger = stacks.by_sampling(rectangle.boxes, goal, rules, keys, floors, run.local.halt)
+        found = _Found(*ledger.estimates[0].tolist())
+        sound = ledger.fates[0] == DONE and math.isfinite(found.log) and found.error < _LOOSEST
+        return found if sound else None
+
+    def _answer(
+        self, found: _Found, bounds: tuple[float, float], diagnostics: Diagnostics
+    ) -> Answer:
+        """Return an estimate as an answer, held within some bounds on its log."""
+        least, most = bounds
+        value = min(max(found.log, least), most)
+        error = min(found.error, math.expm1(min(most - least, 1.0)) / 2)
+        # A matrix magnifies rounding by about the inverse of its least pivot. Near 1, that error is
+        # relative to what the probability lacks, and grows with the log of that.
+        growth = 1 + abs(math.log(max(-value, 1e-300)))
+        bias_bound = _ROUNDING * self.size / self.least_pivot * growth * -value
+        n = int(found.points)
+        if n == 0:  # The error of a quadrature is a bound, and is not random.
+            bias_bound += error
+            error = 0.0
+        return Answer(
+            value, error, 0.0, bias_bound, bounds=bounds, dof=_DOF, n=n, diagnostics=diagnostics
+        )
+
+    def _diagnostics(self, found: _Found, logs: tuple[float, float], route: str) -> Diagnostics:
+        """Return the diagnostics, in the terms of the route that this one stands in for."""
+        method = "tilted" if route == "box" else "sequential"
+        if found.points == 0:
+            method = "exact" if self.independent else "quadrature"
+        return Diagnostics(
+            method,
+            self.source.name,
+            self.size,
+            self.source.rank,
+            *logs,
+            coefficient_of_variation=math.sqrt(found.relative_variance),
+            effective_sample_size=found.points / (1 + found.relative_variance),
+            largest_weight_share=found.largest_weight / found.points if found.points else 0.0,
+            repair=self.source.repair,
+            route=route,
+            other_routes=dict(_OTHER_ROUTES[route]),
+        )
+
+    def _margin(self, answer: Answer) -> float:
+        """Return how far an answer may be from the truth."""
+        return float(self.reach * answer.error + answer.bias_bound)
+
+    def exceedance(self, signs: tuple[float, ...], level: Values) -> Answer | None:
+        """Return the log probability that some point is beyond a user's level."""
+        if len(signs) == 2:
+            rectangle = self._rectangle(-level, level)
+        elif signs[0] > 0:
+            rectangle = self._rectangle(-math.inf, level)
+        else:
+            rectangle = self._rectangle(level, math.inf)
+        if rectangle is None:
+            return None
+        found = self._estimate(rectangle, True, rectangle.log_union < math.log(_BY_LEAVING))
+        if found is None:
+            return None
+        diagnostics = self._diagnostics(
+            found, (rectangle.log_marginal, rectangle.log_union), "points"
+        )
+        bounds = rectangle.log_marginal, min(rectangle.log_union, 0.0)
+        answer = self._answer(found, bounds, diagnostics)
+        return answer if self._margin(answer) <= self.allowed else None
+
+    def within(self, lower: Values, upper: Values) -> Answer | None:
+        """Return the log probability that every point is within its bounds."""
+        rectangle = self._rectangle(lower, upper)
+        if rectangle is None:
+            return None
+        likely = rectangle.log_union < LOG_LIKELY
+        least = _log_complement(rectangle.log_union) if likely else -math.inf
+        bounds = least, min(rectangle.log_insides)
+        found: _Found | None
+        if self.independent:
+            log_p = sum(rectangle.log_insides)
+            found = _Found(log_p, _MARGINAL_ROUNDING * self.size * min(-log_p, 1.0))
+        else:
+            found = self._estimate(rectangle, False, likely)
+        if found is None:
+            return None
+        diagnostics = self._diagnostics(found, bounds, "complement" if likely else "box")
+        answer = self._answer(found, bounds, diagnostics)
+        # Near 1, the tolerance is relative to what the probability lacks.
+        scale = math.expm1(-answer.value) if likely else 1.0
+        return answer if self._margin(answer) <= self.allowed * scale else None
+
+    def threshold(self, signs: tuple[float, ...], alpha: float) -> Answer | None:
+        """Return the level that is exceeded with probability alpha, by the secant method.
+
+        Let z(b) be the normal score of P(no point is beyond b). It is concave (Ehrhard, 1983) and
+        nearly straight, and its slope is at least 1 over the largest sd. So an error in z gives a
+        bound on that of the level, in which no estimated slope takes part.
+        """
+        if alpha > _MOST_ALPHA:
+            return None
+        log_alpha = math.log(alpha)
+        target = _score(log_alpha)
+        means = np.multiply.outer(signs, self.mean)
+        least, most = level_bounds(means, self.sd, log_alpha, target)
+        far_score = _score(log_alpha - _RARER)
+        far_level = level_bounds(means, self.sd, log_alpha - _RARER, far_score)[1]
+        if not least <= most < far_level:
+            return None
+
+        level = most
+        slope = (far_score - target) / (far_level - most)
+        last: tuple[float, float] | None = None
+        for _ in range(_MOST_LEVELS):
+            answer = self.exceedance(signs, signs[0] * level)
+            if answer is None or answer.value == 0:
+                return None
+            miss = abs(answer.value - log_alpha)
+            if miss <= max(answer.error / 2, _CLOSE_ENOUGH * self.allowed):
+                break
+            score = _score(answer.value)
+            if last is not None and (score - last[1]) * (level - last[0]) > 0:
+                slope = (score - last[1]) / (level - last[0])
+            last = level, score
+            level = min(max(level + (target - score) / slope, least), most)
+        else:
+            return None
+        answer.bias_bound += miss
+        margin = self._margin(answer)
+        if margin > self.allowed:
+            return None
+
+        # By concavity, the slope between this level and the true one is at least that of a chord
+        # from the higher of them to the right, and the union bound makes that chord steep.
+        hazard = math.exp(-target * target / 2 - LOG_ROOT_2PI - log_alpha)  # -d log w / dz
+        chord = (far_score - target - margin / hazard) / (far_level - level)
+        least_slope = max(chord, 1 / float(self.sd.max()))
+        if slope > _MOST_OVERSTATED * least_slope:
+            return None
+        unit = 1 / (hazard * least_slope)  # of the level, for each unit of log w
+        answer.value = signs[0] * level
+        answer.error *= unit
+        answer.bias_bound *= unit
+        answer.scale = unit
+        answer.bounds = (least, most) if signs[0] > 0 else (-most, -least)
+        answer.is_log = False
+        return answer
