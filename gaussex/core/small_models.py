@@ -1,27 +1,59 @@
-"""What the marginal distributions of one small model say about a rectangle, and about a level."""
+"""The preparation of one small model, for which NumPy's calls would outlast the sampling.
+
+These loops find its correlations, and what its marginal distributions say of limits and levels.
+"""
 
 import math
 
 import numpy as np
 
-from gaussex.core.jit import inner, jit
+from gaussex.core.jit import inner, plain_jit
 from gaussex.core.plackett import log_marginal
 from gaussex.core.small_chain import LOG_ROOT_2PI
 from gaussex.inputs.types import Array
 
+MOST_POINTS = 16  # of a small model. Beyond, the general route's other estimators can be quicker.
+LEAST_CORRELATION = 1e-20  # Smaller ones would breed subnormal numbers, which are far slower.
+_LEAST_VARIANCE = 1e-200  # and its inverse is the most, so that no product overflows
 _MOST_NEWTON_STEPS = 100  # Fewer than ten are usual.
 _SETTLED = 1e-14  # the relative error in a tail at which its level has been found
 
 
-@jit
-def standardise(mean: Array, sd: Array, limits: Array, logs_out: Array) -> float:
+@plain_jit
+def fill_correlations(cov: Array, asymmetry: float, sd_out: Array, correlation_out: Array) -> bool:
+    """Standardise a matrix, and return whether it is finite and symmetric, with usual variances."""
+    for k in range(len(cov)):
+        if not _LEAST_VARIANCE < cov[k, k] < 1 / _LEAST_VARIANCE:
+            return False
+        sd_out[k] = math.sqrt(cov[k, k])
+        correlation_out[k, k] = 1
+        for j in range(k):
+            below = cov[k, j] * (1 / sd_out[k]) * (1 / sd_out[j])
+            above = cov[j, k] * (1 / sd_out[j]) * (1 / sd_out[k])
+            correlation = (below + above) / 2
+            if not (abs(below - above) <= asymmetry and abs(correlation) < 1):
+                return False
+            if abs(correlation) < LEAST_CORRELATION:
+                correlation = 0.0
+            correlation_out[k, j] = correlation
+            correlation_out[j, k] = correlation
+    return True
+
+
+@plain_jit
+def standardise(mean: Array, sd: Array, limits: Array) -> tuple[float, float, float, float, float]:
     """Put the lower and upper limits (3, d) in sds from the mean, and the widths in the third row.
 
-    logs_out (2, d) receives each variable's log probability of staying within its limits, and that
-    of leaving them. The result is the size of the largest finite limit, or infinity if the
-    rectangle is empty.
+    It returns the size of the largest finite limit, or infinity if the rectangle is empty. Then
+    come the logs of the largest marginal probability of leaving and of their sum, and the logs of
+    the least marginal probability of staying within and of their product.
     """
     furthest = 0.0
+    log_largest = -np.inf
+    log_union = -np.inf
+    log_least = 0.0
+    log_product = 0.0
+    outside = np.bool_(True)  # A literal would make Numba compile `log_marginal` once more.
     for point in range(len(sd)):
         lower = limits[0, point]
         upper = limits[1, point]
@@ -29,7 +61,7 @@ def standardise(mean: Array, sd: Array, limits: Array, logs_out: Array) -> float
         high = (upper - mean[point]) / sd[point]
         width = (upper - lower) / sd[point]
         if not width > 0:
-            return np.inf
+            return np.inf, 0.0, 0.0, 0.0, 0.0
         limits[0, point] = low
         limits[1, point] = high
         limits[2, point] = width
@@ -37,12 +69,14 @@ def standardise(mean: Array, sd: Array, limits: Array, logs_out: Array) -> float
             furthest = max(furthest, abs(low))
         if upper < np.inf:
             furthest = max(furthest, abs(high))
-        logs_out[0, point] = 0
-        logs_out[1, point] = -np.inf
         if lower > -np.inf or upper < np.inf:
-            for row in range(2):
-                logs_out[row, point] = log_marginal(low, high, width, row == 1)
-    return furthest
+            log_leaves = log_marginal(low, high, width, outside)
+            log_largest = max(log_largest, log_leaves)
+            log_union = np.logaddexp(log_union, log_leaves)
+            log_stays = log_marginal(low, high, width, not outside)
+            log_least = min(log_least, log_stays)
+            log_product += log_stays
+    return furthest, log_largest, log_union, log_least, log_product
 
 
 @inner
@@ -69,7 +103,7 @@ def _level_of_sum(means: Array, sd: Array, log_alpha: float, start: float) -> fl
     return math.nan
 
 
-@jit
+@plain_jit
 def level_bounds(means: Array, sd: Array, log_alpha: float, score: float) -> tuple[float, float]:
     """Return the levels at which the largest marginal tail is alpha, and at which their sum is.
 

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from gaussex.core.jit import inner, plain_jit
-from gaussex.core.small_chain import MEAN, VARIANCE, Boxes, Chain, truncated_normal
+from gaussex.core.small_chain import MEAN, VARIANCE, Boxes, Chain, normal_tail, truncated_normal
 from gaussex.inputs.types import Array
 
 # A variable that keeps less than this fraction of its variance waits its turn, because it would
 # magnify rounding.
 _TINY_PIVOT = 1e-4
+_LIKELY_GAP = 1.0  # sds to both limits, from which two terms of a series give the log well enough
 _LEAST_KEPT = 1e-16  # stands for a fraction that rounding has made zero or negative
 _LEAST_RISK = 1e-300  # lets the variances decide among bounds that are too far out to fail
 
@@ -28,6 +29,15 @@ def _bounded_first(boxes: Boxes, box: int, order_out: Array) -> int:
             order_out[last] = point
             last -= 1
     return count
+
+
+@inner
+def _risk(low: float, high: float, width: float) -> float:
+    """Return -log P(low < Z < high), well enough to order the variables."""
+    if min(-low, high) > _LIKELY_GAP:
+        tails = normal_tail(-low) + normal_tail(high)
+        return tails * (1 + tails / 2)
+    return -truncated_normal(low, high, width)[0]
 
 
 @inner
@@ -49,25 +59,27 @@ def find_order(chain: Chain, boxes: Boxes, box: int, order_out: Array) -> None:
         chosen = step
         greatest_risk = -1.0
         pivot_sd = 1.0
-        pivot_mean = 0.0
+        pivot_low = 0.0
+        pivot_high = 0.0
         for place in range(step, count):
             point = order_out[place]
             kept = max(variances[point] / cov[point, point], _LEAST_KEPT)
             sd = math.sqrt(kept * cov[point, point])
             low = (boxes.low[box, point] - centres[point]) / sd
             high = (boxes.high[box, point] - centres[point]) / sd
-            log_mass, mean, _, _ = truncated_normal(low, high, boxes.width[box, point] / sd)
-            risk = _LEAST_RISK - log_mass
+            risk = _LEAST_RISK + _risk(low, high, boxes.width[box, point] / sd)
             if kept < _TINY_PIVOT:
                 risk = min(risk, 1.0) * kept / _TINY_PIVOT
             if risk > greatest_risk:
                 chosen = place
                 greatest_risk = risk
                 pivot_sd = sd
-                pivot_mean = mean
+                pivot_low = low
+                pivot_high = high
         pivot = order_out[chosen]
         order_out[chosen] = order_out[step]
         order_out[step] = pivot
+        pivot_mean = truncated_normal(pivot_low, pivot_high, boxes.width[box, pivot] / pivot_sd)[1]
 
         for place in range(step + 1, count):
             point = order_out[place]

@@ -82,6 +82,8 @@ class Sites:
 
     def read(self, value: Foreign, name: str, finite: bool = True) -> Array:
         """One float for each point, from a number, an array or a callable of the points."""
+        if isinstance(value, int | float):
+            return np.full(len(self.points), as_real(value, name, finite=finite))
         if callable(value):
             value, name = self._call(value, name), f"the result of {name}"
         elif is_image(value):

@@ -10,6 +10,7 @@ from gaussex.inputs.labels import aligned_list, holds_categories
 from gaussex.inputs.types import Array, Foreign
 
 GOLDEN = 0.6180339887  # steps of this fraction spread evenly, and fall in step with no grid
+_FEW = 1000  # entries, up to which one mask is quicker than the two reductions that need no copy
 _PLAINLY_FINITE = 1e300  # A number of less size is no NaN, and converts without overflow.
 
 
@@ -39,6 +40,9 @@ def as_real(value: Foreign, name: str, *, finite: bool = True, nan: bool = False
     """Return a float64 array, which may share memory with the input, by default with no NaN."""
     if isinstance(value, int | float) and abs(value) < _PLAINLY_FINITE:
         return np.array(value, float)
+    is_plain = type(value) is np.ndarray and value.dtype == float
+    if is_plain and value.size <= _FEW and np.count_nonzero(np.isfinite(value)) == value.size:
+        return value
     if _is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     if not isinstance(value, np.ndarray | float | int):
@@ -70,8 +74,8 @@ def as_number(
     value: Foreign, name: str, above: float = -math.inf, below: float = math.inf
 ) -> float:
     """Return a float that lies strictly between the bounds."""
-    if type(value) is float and above < value < below:
-        return value
+    if isinstance(value, float) and above < value < below:
+        return float(value)
     if _is_masked(value):
         raise ValueError(f"{name} is masked")
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):

@@ -39,6 +39,7 @@ from gaussex.sources.base import Source
 from gaussex.sources.dense import (
     from_covariance,
     from_rows,
+    from_sound_covariance,
     reciprocal,
     require_dense,
     standard_deviations,
@@ -166,6 +167,11 @@ class GaussianVector(Model):
             matrix = matrix[:, positions(labels_of(cov, 1), labels, "cov's columns", "its rows")]
         else:
             labels = labels_of(cov, 1)
+        sound = from_sound_covariance(matrix)
+        if sound is not None:
+            source, sd = sound
+            self._inner = _distribution(lambda: source, sd, mean, labels)
+            return
         matrix, omitted = _without_nan(matrix, labels, omit)
         sd = standard_deviations(matrix.diagonal(), "cov")
         self._inner = _distribution(

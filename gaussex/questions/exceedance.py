@@ -51,5 +51,7 @@ def exceedance(
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, level, alternative, method, by_maps=True)
-        answer = small_exceedance(event, strategy, run) or strategy.answers([event], None, run)[0]
-        return as_probability(answer, run, strategy)
+        quick = small_exceedance(event, strategy, run)
+        if quick is not None:
+            return quick
+        return as_probability(strategy.answers([event], None, run)[0], run, strategy)

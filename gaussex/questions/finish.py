@@ -15,6 +15,8 @@ from gaussex.runner.run import Run
 from gaussex.solvers.answer import Answer
 from gaussex.solvers.levels import Unresolved
 
+BOUND_ROUNDING = 1e-14  # The bounds on a probability, and their logs, are themselves so rounded.
+
 
 def _advice(answer: Answer, run: Run, strategy: Strategy) -> str:
     if np.max(answer.systematic()) < np.max(answer.random(run.confidence)):
@@ -71,7 +73,9 @@ def as_estimate(answer: Answer, run: Run, strategy: Strategy) -> Estimate:
 
 def as_probability(answer: Answer, run: Run, strategy: Strategy) -> Probability:
     (value, error, bias), (low, high) = _parts(answer), answer.span()
-    p, up, down = np.exp(value), 1 + 1e-14, 1 - 1e-14  # the bounds are themselves rounded
+    p = np.exp(value)
+    up = 1 + BOUND_ROUNDING
+    down = 1 - BOUND_ROUNDING
     p = np.round(p * answer.n) / answer.n if answer.exact else p
     least, most = np.exp(answer.bounds[0] * up) * down, np.exp(answer.bounds[1] * down) * up
     span = np.exp(low), np.exp(np.minimum(high, 0))

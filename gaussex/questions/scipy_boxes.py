@@ -37,6 +37,11 @@ _WORK = costs.MINUTE / 3  # for each x
 _MOST_IN_LOOP = 32  # points of a box: beyond, the general route's resampling and rivals pay
 _MOST_POINTS = 2**22  # of the loop for one box, unless maxpts is less
 _FINEST_IN_LOOP = 1e-7  # an abseps or releps below this needs the general route's longer runs
+_TIGHT = 3e-4  # a tolerance below which a rectangle needs many batches of points
+# The sums of the tails at which the two ways to an exceedance took about as long, in 5 to 20
+# dimensions.
+_LOOSE_TAILS = 0.3
+_TIGHT_TAILS = 3.0
 
 
 class Options(NamedTuple):
@@ -126,11 +131,26 @@ def _one_by_one(stack: Stack, found: Estimates, goal: Goal, options: Options, ke
                 found.errors[box] = width / _ERRORS_IN_WIDTH
 
 
+def _likely_below(goal: Goal) -> float:
+    """Return the sum of the tails below which it is quicker to sum the ways to leave.
+
+    That sum costs about d/2 times as much for each point, but it needs far fewer of them.
+    """
+    if min(goal.abseps, goal.rtol) > _TIGHT:
+        return _LOOSE_TAILS if goal.outside else goal.likely_below
+    if goal.outside:
+        return _TIGHT_TAILS
+    # The rectangle has at least 1 less the tails. An error within abseps, or within rtol of the
+    # probability of leaving, must also be within rtol of that.
+    return max(1 - goal.abseps / goal.rtol, 0.5)
+
+
 def _as_goal(options: Options, outside: bool) -> Goal:
     abseps = 1e-5 if options.abseps is None else as_number(options.abseps, "abseps", -1e-300)
     releps = 0 if options.releps is None else as_number(options.releps, "releps", -1e-300)
     most = max(as_count(options.maxpts, "maxpts"), 2) if options.maxpts else _MOST_POINTS
-    return Goal(min(releps or 1.0, _TAIL_RTOL), abseps, outside, most)
+    goal = Goal(min(releps or 1.0, _TAIL_RTOL), abseps, outside, most)
+    return goal._replace(likely_below=_likely_below(goal))
 
 
 def log_probabilities_of(

@@ -71,8 +71,10 @@ def threshold(
     alpha = as_number(alpha, "alpha", 0, 1)
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event, strategy = prepare(model, 0, alternative, method, by_maps=True)
-        answer = small_threshold(event, alpha, strategy, run)
-        return as_estimate(answer or find_level(event, alpha, strategy, run), run, strategy)
+        quick = small_threshold(event, alpha, strategy, run)
+        if quick is not None:
+            return quick
+        return as_estimate(find_level(event, alpha, strategy, run), run, strategy)
 
 
 @documented()

@@ -47,7 +47,11 @@ def _gaussian_or_t(model: ModelLike, level: PerPoint, alternative: Alternative) 
 
 def _as_bounds(event: Event, lower: PerPoint, upper: PerPoint) -> Bounds:
     bounds = Bounds(event.read(lower, "lower"), event.read(upper, "upper"))
-    gaussian, constant = event.gaussian, all(map(is_number, bounds))
+    lower, upper = bounds
+    if not (callable(lower) or callable(upper) or np.count_nonzero(lower > upper)):
+        return bounds
+    gaussian = event.gaussian
+    constant = all(map(is_number, bounds))
     if constant:
         sites = Sites(np.zeros(1, int))
     elif isinstance(gaussian, FiniteGaussian):
@@ -129,8 +133,10 @@ def probability_within(
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event = _gaussian_or_t(model, 0, "greater")
         bounds = _as_bounds(event, lower, upper)
-        answer = small_within(event, bounds, run) or answer_within(event, bounds, run)
-        return as_probability(answer, run, AUTO)
+        quick = small_within(event, bounds, run)
+        if quick is not None:
+            return quick
+        return as_probability(answer_within(event, bounds, run), run, AUTO)
 
 
 @documented()

@@ -12,7 +12,7 @@ from scipy import special
 
 from gaussex.core.plackett import MOST_VARIABLES
 from gaussex.core.small_chain import LOG_ROOT_2PI, Boxes
-from gaussex.core.small_models import level_bounds, standardise
+from gaussex.core.small_models import MOST_POINTS, level_bounds, standardise
 from gaussex.core.small_paths import PARTS
 from gaussex.core.stacks import DONE, REACH, Goal
 from gaussex.inputs.types import Values
@@ -27,7 +27,6 @@ from gaussex.solvers import stacks
 from gaussex.solvers.answer import Answer, allowance
 from gaussex.sources.dense import Dense
 
-MOST_POINTS = 16  # of a model. Beyond, the general route's other estimators can be the quicker.
 _MOST_DRAWS = 2**13  # for one term. A longer run gains from the general route's workers and rivals.
 _FINEST_SAMPLED = 1e-4  # the rtol below which so few draws seldom suffice
 _LOOSEST = 0.05  # an error in a log, up to which it is also the error in the probability
@@ -39,11 +38,13 @@ _DOF = PARTS - 1  # of a standard error
 _AIM = 0.8
 _ROUNDING = 1e-15  # of a correlation, or of a limit relative to its size
 _MARGINAL_ROUNDING = 1e-11  # of one interval's probability, if it is barely wider than rounding
-_BY_LEAVING = 1.0  # the sum of the tails, below which an exceedance is the sum of the ways to leave
 
 _MOST_ALPHA = 0.5  # up to which the tails are convex in the level, as `level_bounds` needs
 _MOST_LEVELS = 8  # that are tried for a threshold. Two to four are usual.
-_CLOSE_ENOUGH = 1e-3  # the fraction of rtol by which a threshold's probability may miss alpha
+# The fraction of the tolerance by which the last level that is tried may miss alpha. It is smaller
+# for a quadrature, which is cheap and has no random error to hide the miss.
+_CLOSE_ENOUGH = 0.1
+_CLOSE_BY_QUADRATURE = 1e-3
 _RARER = 3.0  # the fall in log alpha at which the Bonferroni level bounds the slope
 _MOST_OVERSTATED = 3.0  # times, by which a threshold's error may be too large for want of a slope
 
@@ -69,10 +70,15 @@ class _Rectangle(NamedTuple):
     """Standardised limits, and what the variables say about them one at a time."""
 
     boxes: Boxes
-    furthest: float  # the size of the largest finite limit
-    log_insides: list[float]
-    log_marginal: float  # of the largest probability of leaving
-    log_union: float
+    log_marginal: float  # of the largest marginal probability of leaving
+    log_union: float  # of their sum
+    log_least: float  # of the least marginal probability of staying within
+    log_product: float  # of their product
+
+    @property
+    def likely(self) -> bool:
+        """Whether the probability of leaving is the one to sample, as a sum over the ways."""
+        return self.log_union < LOG_LIKELY
 
 
 def _log_complement(log_p: float) -> float:
@@ -119,23 +125,16 @@ class SmallModel:
         limits = np.empty((3, self.size))
         limits[0] = lower
         limits[1] = upper
-        logs = np.empty((2, self.size))
-        furthest = standardise(self.mean, self.sd, limits, logs)
-        if furthest > _FURTHEST:
-            return None
-        log_insides, log_outsides = logs.tolist()
-        largest = max(log_outsides)
-        if not -math.inf < largest:
-            return None
-        log_union = largest + math.log(sum(math.exp(log - largest) for log in log_outsides))
+        furthest, *logs = standardise(self.mean, self.sd, limits)
         boxes = Boxes(self.covs, np.zeros(1, np.int64), limits[:1], limits[1:2], limits[2:])
-        return _Rectangle(boxes, furthest, log_insides, largest, log_union)
+        rectangle = _Rectangle(boxes, *logs)
+        return rectangle if furthest <= _FURTHEST and rectangle.log_union > -math.inf else None
 
-    def _estimate(self, rectangle: _Rectangle, outside: bool, by_leaving: bool) -> _Found | None:
+    def _estimate(self, rectangle: _Rectangle, outside: bool) -> _Found | None:
         """Estimate the probability of the rectangle, or of leaving it."""
         run = self.run
         rtol = min(_AIM * self.allowed * REACH / self.reach, _LOOSEST)
-        goal = Goal(rtol, math.inf, outside, _MOST_DRAWS, math.inf if by_leaving else 0.0)
+        goal = Goal(rtol, math.inf, outside, _MOST_DRAWS, math.inf if rectangle.likely else 0.0)
         if self.size <= MOST_VARIABLES:
             log_p, error = stacks.by_quadrature(rectangle.boxes, goal, run.local.halt)[
                 :, 0
@@ -204,7 +203,7 @@ class SmallModel:
             rectangle = self._rectangle(level, math.inf)
         if rectangle is None:
             return None
-        found = self._estimate(rectangle, True, rectangle.log_union < math.log(_BY_LEAVING))
+        found = self._estimate(rectangle, outside=True)
         if found is None:
             return None
         diagnostics = self._diagnostics(
@@ -219,15 +218,15 @@ class SmallModel:
         rectangle = self._rectangle(lower, upper)
         if rectangle is None:
             return None
-        likely = rectangle.log_union < LOG_LIKELY
+        likely = rectangle.likely
         least = _log_complement(rectangle.log_union) if likely else -math.inf
-        bounds = least, min(rectangle.log_insides)
+        bounds = least, rectangle.log_least
         found: _Found | None
         if self.independent:
-            log_p = sum(rectangle.log_insides)
+            log_p = rectangle.log_product
             found = _Found(log_p, _MARGINAL_ROUNDING * self.size * min(-log_p, 1.0))
         else:
-            found = self._estimate(rectangle, False, likely)
+            found = self._estimate(rectangle, outside=False)
         if found is None:
             return None
         diagnostics = self._diagnostics(found, bounds, "complement" if likely else "box")
@@ -261,12 +260,12 @@ class SmallModel:
             answer = self.exceedance(signs, signs[0] * level)
             if answer is None or answer.value == 0:
                 return None
-            miss = abs(answer.value - log_alpha)
-            if miss <= max(answer.error / 2, _CLOSE_ENOUGH * self.allowed):
-                break
             score = _score(answer.value)
             if last is not None and (score - last[1]) * (level - last[0]) > 0:
                 slope = (score - last[1]) / (level - last[0])
+            miss = abs(answer.value - log_alpha)
+            if miss <= (_CLOSE_ENOUGH if answer.n else _CLOSE_BY_QUADRATURE) * self.allowed:
+                break
             last = level, score
             level = min(max(level + (target - score) / slope, least), most)
         else:
@@ -284,7 +283,9 @@ class SmallModel:
         if slope > _MOST_OVERSTATED * least_slope:
             return None
         unit = 1 / (hazard * least_slope)  # of the level, for each unit of log w
-        answer.value = signs[0] * level
+        # The last step and the true one go the same way, so they differ by less than the miss.
+        level += (target - score) / max(slope, least_slope)
+        answer.value = signs[0] * min(max(level, least), most)
         answer.error *= unit
         answer.bias_bound *= unit
         answer.scale = unit

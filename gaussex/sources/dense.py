@@ -8,6 +8,7 @@ import numpy as np
 from gaussex.core import _cholesky, costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
+from gaussex.core.small_models import LEAST_CORRELATION, MOST_POINTS, fill_correlations
 from gaussex.core.sobol import DIMENSIONS
 from gaussex.core.threads import interruptibly
 from gaussex.inputs.errors import TooLarge, warn
@@ -30,7 +31,7 @@ class Dense(Source):
 
     def __init__(self, correlation: Array, factor: Array, order: Array) -> None:
         super().__init__()
-        self.correlation, self.factor, self.rows = correlation, factor, np.argsort(order)
+        self.correlation, self.factor, self.rows = correlation, factor, order.argsort()
         self.size, self.rank = factor.shape
         self.footprint = 2 * self.size
         self.cost = (
@@ -123,6 +124,20 @@ def from_covariance(
     return source
 
 
+def from_sound_covariance(cov: Array) -> tuple[Source, Array] | None:
+    """Return the source and the sds of a small matrix, or None if it may need mending."""
+    size = len(cov)
+    if size > MOST_POINTS:
+        return None
+    work = np.array(cov, order="C")
+    sd = np.empty(size)
+    correlation = np.empty((size, size))
+    if not fill_correlations(work, _ROUNDING, sd, correlation):
+        return None
+    source = _by_cholesky(correlation, work)
+    return None if source is None else (source, sd)
+
+
 def from_rows(a: Array) -> Source:
     """The source with R = a a', which is formed only if it is not much larger than a."""
     if 2 * a.shape[1] <= len(a):
@@ -164,8 +179,7 @@ def _factor(raw: Array, name: str, repair: bool, may_mend: bool) -> tuple[Source
     asymmetry = float(raw.max())
     if asymmetry > _TOLERATED:
         _judge(asymmetry, name, "is not symmetric", repair)
-    # Tiny entries would breed subnormal numbers, which are a hundred times slower.
-    correlation[np.abs(correlation, out=raw) < 1e-20] = 0
+    correlation[np.abs(correlation, out=raw) < LEAST_CORRELATION] = 0
     np.fill_diagonal(correlation, correlation.diagonal() > 0)
     source = _by_cholesky(correlation, raw)
     if source is not None:
