@@ -10,6 +10,7 @@ import numpy as np
 
 from gaussex.core.jit import inner, plain_jit
 from gaussex.core.small_chain import Boxes
+from gaussex.core.small_paths import FURTHEST
 from gaussex.inputs.types import Array
 
 _BELOW = 0  # the two sides on which a variable can leave
@@ -113,3 +114,15 @@ def fill_terms(boxes: Boxes, natural: Array, sides: Array, points: Array, terms_
             if is_negligible(_gap_of(boxes, box, points[term], sides[term]), nearest):
                 for point in natural:
                     terms_out.width[row, point] = 0
+
+
+@plain_jit
+def is_within_reach(boxes: Boxes) -> bool:
+    """Return whether every finite limit lies within `FURTHEST` sds of its mean."""
+    for box in range(len(boxes.which)):
+        for point in range(boxes.low.shape[1]):
+            variance = boxes.covs[boxes.which[box], point, point]
+            for limit in (boxes.low[box, point], boxes.high[box, point]):
+                if abs(limit) < np.inf and not (limit / FURTHEST) ** 2 <= variance:
+                    return False
+    return True

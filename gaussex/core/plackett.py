@@ -104,13 +104,13 @@ def _slope(problem: Standardised, count: int, t: Lanes) -> tuple[Lanes, Lanes]:
 
 @inner
 def _integral(
-    problem: Standardised, count: int, gap: float, panels: int
+    problem: Standardised, count: int, gap: float, length: float, panels: int
 ) -> tuple[float, float, float]:
     """Return the change in P along the path, the error of the rule, and that of rounding.
 
-    The path is taken to become singular at t = 1 + gap.
+    The path is taken to become singular at t = 1 + gap, and its length is log(1 + 1/gap).
     """
-    half = math.log1p(1 / gap) / panels / 2
+    half = length / panels / 2
     change = 0.0
     error = 0.0
     rounding = 0.0
@@ -150,15 +150,17 @@ def _log_probability(problem: Standardised, count: int, outside: bool) -> tuple[
     for k in range(count):
         low = problem.limits[k, 0]
         high = problem.limits[k, 1]
-        independent_outside += independent_inside * (normal_tail(-low) + normal_tail(high))
-        independent_inside *= _interval(low, high)
+        tails = normal_tail(-low) + normal_tail(high)
+        independent_outside += independent_inside * tails
+        independent_inside *= 1 - tails if tails < 0.5 else _interval(low, high)
         cancellation += 1 / (high - low)
     gap = _least_eigenvalue(problem.correlation, count)
     if not gap > _ROUNDING:
         return math.nan, math.nan
-    panels = math.ceil(math.log1p(1 / gap) / _PANEL_LENGTH)
+    length = math.log1p(1 / gap)
+    panels = math.ceil(length / _PANEL_LENGTH)
     for _ in range(_MOST_DOUBLINGS):
-        change, error, rounding = _integral(problem, count, gap, panels)
+        change, error, rounding = _integral(problem, count, gap, length, panels)
         inside = independent_inside + change
         leaving = independent_outside - change
         rounding += _ROUNDING * min(independent_inside, independent_outside)
@@ -235,8 +237,8 @@ def log_probability_by_quadrature(
     return log_p, _ROUNDING * (1 + abs(log_p))
 
 
-@jit
-def log_probabilities_by_quadrature(
+@inner
+def _each_by_quadrature(
     boxes: Boxes,
     outside: bool,
     least_pivot: float,
@@ -244,13 +246,29 @@ def log_probabilities_by_quadrature(
     problem: Standardised,
     order: Array,
     results_out: Array,
-    first: int,
-    stop: int,
+    part: range,
 ) -> None:
-    """Fill some columns of results_out (2, B) with log probabilities and their errors."""
-    for box in range(first, stop):
+    """Loop over some rectangles without counting references, which would take half of the time."""
+    for box in part:
         log_p, error = log_probability_by_quadrature(
             boxes, box, outside, least_pivot, chain, problem, order
         )
         results_out[0, box] = log_p
         results_out[1, box] = error
+
+
+@jit
+def log_probabilities_by_quadrature(
+    boxes: Boxes,
+    outside: bool,
+    least_pivot: float,
+    chain: Chain,
+    problem: Standardised,
+    results_out: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """Fill some columns of results_out (2, B) with log probabilities and their errors."""
+    natural = np.arange(len(chain.points))
+    part = range(first, stop)
+    _each_by_quadrature(boxes, outside, least_pivot, chain, problem, natural, results_out, part)

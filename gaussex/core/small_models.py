@@ -83,10 +83,11 @@ def standardise(mean: Array, sd: Array, limits: Array) -> tuple[float, float, fl
 def _level_of_sum(means: Array, sd: Array, log_alpha: float, start: float) -> float:
     """Return the level b at which Σ Ψ((b - means[s, j])/sd[j]) is alpha, or NaN if that fails.
 
-    The start must be above all the means, and at most b. The sum is convex from there on, so
-    Newton's method climbs to b without passing it.
+    The start must be at most b. Newton's method is kept within the bracket that it has found.
     """
     level = start
+    low = start
+    high = np.inf
     outside = np.bool_(False)
     for _ in range(_MOST_NEWTON_STEPS):
         total = 0.0  # These two are relative to alpha.
@@ -96,9 +97,17 @@ def _level_of_sum(means: Array, sd: Array, log_alpha: float, start: float) -> fl
                 gap = (level - means[side, point]) / sd[point]
                 total += math.exp(log_marginal(gap, np.inf, np.inf, outside) - log_alpha)
                 fall += math.exp(-gap * gap / 2 - LOG_ROOT_2PI - log_alpha) / sd[point]
-        following = level + (total - 1) / fall
-        if total - 1 < _SETTLED or following == level:
+        if abs(total - 1) < _SETTLED:
             return level
+        if total > 1:
+            low = level
+        else:
+            high = level
+        following = level + (total - 1) / fall
+        if following != level and not low < following < high:
+            following = (low + high) / 2
+        if not low < following < high:
+            return level if math.isfinite(following) else math.nan
         level = following
     return math.nan
 
@@ -107,8 +116,8 @@ def _level_of_sum(means: Array, sd: Array, log_alpha: float, start: float) -> fl
 def level_bounds(means: Array, sd: Array, log_alpha: float, score: float) -> tuple[float, float]:
     """Return the levels at which the largest marginal tail is alpha, and at which their sum is.
 
-    means (sides, d) has the mean of X and, for two sides, that of -X. alpha is at most a half, and
-    Ψ(score) = alpha.
+    means (sides, d) has the mean of X and, for two sides, that of -X. The score is the level at
+    which a standard normal has the tail alpha.
     """
     pointwise = -np.inf
     own = np.empty((len(means), 1))

@@ -82,6 +82,8 @@ class Stack:
         """Of a limit or the mean: (boxes, d), or (1, d) if they all share it."""
         if array.size == self.size:
             return array.reshape(1, -1)
+        if array.shape[:-1] == self.shape and array.flags.c_contiguous:
+            return array.reshape(-1, self.size)[part]
         return array[np.unravel_index(self.places(array.shape[:-1], part), array.shape[:-1])]
 
     def pieces(self, copies: int) -> list[slice]:
@@ -99,7 +101,10 @@ class Stack:
         if covs is None:
             raise TypeError("a model that is too large for the compiled loop has no matrix")
         which = self.places(covs.shape[:-2], part)
-        if covs.ndim > 2:
+        if covs.ndim > 2 and covs.shape[:-2] == self.shape and covs.flags.c_contiguous:
+            covs = covs.reshape(-1, self.size, self.size)[part]
+            which = np.arange(len(which))
+        elif covs.ndim > 2:
             covs = covs[np.unravel_index(which, covs.shape[:-2])]
             which = np.arange(len(which))
         mean = self.rows(self.mean, part)

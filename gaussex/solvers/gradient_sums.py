@@ -2,16 +2,17 @@
 
 import numpy as np
 
+from gaussex.core.gradient_norms import (
+    GROUPS,
+    fill_group_norms,
+    fill_norms,
+    fill_relative_errors,
+    raise_cancelled_norms,
+)
 from gaussex.core.small_chain import Boxes
 from gaussex.core.stack_gradients import OF_VALUE, Gradients
 from gaussex.inputs.types import Array
-from gaussex.solvers.rectangles import log_complement, log_total, sds_of
-
-NOTHING_KNOWN = 100.0  # the relative error of derivatives that are no larger than their errors
-# In a symmetric rectangle the derivatives in the mean cancel to 0, and those in cov can too. Their
-# norms count as at least these fractions of what they would be if nothing cancelled.
-_LEAST_MEAN = 0.1
-_LEAST_COV = 1e-6
+from gaussex.solvers.rectangles import log_complement, log_total
 
 
 def zero_gradients(count: int, size: int) -> Gradients:
@@ -47,40 +48,46 @@ def scaled(factors: Array, field: Array) -> Array:
     return product
 
 
+def _as_rows(field: Array, length: int) -> Array:
+    """Return a field as contiguous rows of this length, which is all that the loops accept."""
+    return np.ascontiguousarray(field).reshape(-1, length)
+
+
 def norms_of(rows: Array) -> Array:
     """Return the Euclidean norms along the last axis, even where their squares do not fit."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        norms = np.sqrt(np.einsum("...i,...i->...", rows, rows))
-        extreme = (norms < 1e-140) | (norms == np.inf)
-        if extreme.any():
-            norms[extreme] = np.hypot.reduce(rows[extreme], axis=-1, initial=0)
+    norms = np.zeros(rows.shape[:-1])
+    if rows.size:
+        fill_norms(_as_rows(rows, rows.shape[-1]), norms.reshape(-1))
     return norms
 
 
 def group_norms(found: Gradients) -> Array:
     """Return the norms (..., 3) of the derivatives in the limits, in the mean and in cov."""
-    limits = np.hypot(norms_of(found.low), norms_of(found.high))
-    cov = found.cov.reshape(*found.values.shape, found.low.shape[-1] ** 2)
-    return np.stack([limits, norms_of(found.mean), norms_of(cov)], axis=-1)
+    size = found.low.shape[-1]
+    norms = np.empty((*found.values.shape, GROUPS))
+    fill_group_norms(
+        _as_rows(found.low, size),
+        _as_rows(found.high, size),
+        _as_rows(found.mean, size),
+        _as_rows(found.cov, size**2),
+        norms.reshape(-1, GROUPS),
+    )
+    return norms
 
 
 def reference_norms(found: Gradients, boxes: Boxes) -> Array:
     """Return the norms (B, 3) to which the errors of the three groups are relative."""
-    sds = sds_of(boxes)
-    uncancelled = np.minimum(np.abs(found.low) + np.abs(found.high), 1 / sds)
+    size = found.low.shape[-1]
     norms = group_norms(found)
-    norms[:, 1] = np.maximum(norms[:, 1], _LEAST_MEAN * norms_of(uncancelled))
-    norms[:, 2] = np.maximum(norms[:, 2], _LEAST_COV * norms_of(uncancelled / sds))
+    raise_cancelled_norms(_as_rows(found.low, size), _as_rows(found.high, size), boxes, norms)
     return norms
 
 
 def relative_errors(found: Gradients, boxes: Boxes) -> Array:
     """Return the largest relative error of the three groups of derivatives, for each rectangle."""
-    errors = found.errors[:, 1:]
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        # The true norm may be less than the estimated one by as much as the error.
-        ratios = errors / np.maximum(reference_norms(found, boxes) - errors, 0)
-    return np.fmin(np.where(errors == 0, 0, ratios), NOTHING_KNOWN).max(axis=1)
+    worst = np.empty(len(found.values))
+    fill_relative_errors(np.ascontiguousarray(found.errors), reference_norms(found, boxes), worst)
+    return worst
 
 
 def complement(found: Gradients) -> Gradients:

@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 
-from gaussex.core.leaving import fill_terms
+from gaussex.core.leaving import fill_terms, is_within_reach
 from gaussex.core.small_chain import Boxes
 from gaussex.core.small_paths import FURTHEST, INFINITE, LOG_TERMS
 from gaussex.inputs.types import Array
@@ -52,9 +52,7 @@ def within_reach(boxes: Boxes, outside: bool) -> tuple[Boxes, Array | None]:
     A limit that cannot bind becomes infinite. If the event itself is further out than `FURTHEST`,
     its log probability is proportional to the square of the distance, to within rounding.
     """
-    limits = np.abs([boxes.low, boxes.high])
-    largest = float(limits.max(initial=0, where=limits < np.inf)) / FURTHEST
-    if largest * largest <= boxes.covs.diagonal(axis1=1, axis2=2).min():
+    if is_within_reach(boxes):
         return boxes, None
     gaps = gaps_of(boxes)
     sizes = np.abs(gaps)

@@ -39,7 +39,7 @@ _AIM = 0.8
 _ROUNDING = 1e-15  # of a correlation, or of a limit relative to its size
 _MARGINAL_ROUNDING = 1e-11  # of one interval's probability, if it is barely wider than rounding
 
-_MOST_ALPHA = 0.5  # up to which the tails are convex in the level, as `level_bounds` needs
+_MOST_ALPHA = 0.9  # Nearer to 1, the general route tightens the tolerance of a threshold.
 _MOST_LEVELS = 8  # that are tried for a threshold. Two to four are usual.
 # The fraction of the tolerance by which the last level that is tried may miss alpha. It is smaller
 # for a quadrature, which is cheap and has no random error to hide the miss.

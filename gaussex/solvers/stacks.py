@@ -25,7 +25,7 @@ from gaussex.core.stacks import (
     new_ledger,
 )
 from gaussex.inputs.types import Array, DType
-from gaussex.solvers.rectangles import pause, slices, some_of
+from gaussex.solvers.rectangles import pause, some_of
 
 _KEPT_POINTS = 2**16  # of one Sobol net. A rectangle that needs more shifts it again.
 _KEPT_WORK = 64  # sets of work arrays, which take longer to make than a small rectangle to sample
@@ -67,20 +67,19 @@ def by_quadrature(boxes: Boxes, goal: Goal, halt: threading.Event) -> Array:
     """Return log probabilities and their errors (2, B), with NaN where the quadrature fails."""
     count, size = boxes.low.shape
     work = _work(size, threading.get_ident())
-    natural = np.arange(size)
     results = np.empty((2, count))
-    for part in slices(count, _QUADRATURES_BETWEEN_PAUSES):
+    for first in range(0, count, _QUADRATURES_BETWEEN_PAUSES):
         pause(halt)
+        stop = min(first + _QUADRATURES_BETWEEN_PAUSES, count)
         plackett.log_probabilities_by_quadrature(
             boxes,
             goal.outside,
             goal.least_pivot,
             work.chain,
             work.three,
-            natural,
             results,
-            part.start,
-            part.stop,
+            first,
+            stop,
         )
     return results
 
