@@ -1,6 +1,6 @@
 """How often the intervals of small calls hold, on random models with known answers.
 
-Each model is a union of independent blocks, in each of which the points share one factor or form a
+Each model is a union of independent blocks, in each of which the points share one factor, or is a
 Markov chain. Nothing that gives the truth calls gaussex.
 """
 
@@ -34,11 +34,16 @@ class Model(NamedTuple):
     sd: np.ndarray
     listing: np.ndarray  # the points in the order given to gaussex, where -1 is a constant 0
 
-    def vector(self):
-        cov = linalg.block_diag(*(np.outer(b, b) + np.diag(1 - b**2) for b in self.blocks), 0)
+    def cov(self):
+        """Return the covariance of the points as they are listed."""
+        blocks = (np.outer(block, block) + np.diag(1 - block**2) for block in self.blocks)
         sd = np.append(self.sd, 0)
-        listed = (cov * np.outer(sd, sd))[np.ix_(self.listing, self.listing)]
-        return gx.GaussianVector(listed, np.append(self.mean, 0)[self.listing])
+        cov = linalg.block_diag(*blocks, 0) * np.outer(sd, sd)
+        return cov[np.ix_(self.listing, self.listing)]
+
+    def vector(self):
+        """Return the model as gaussex takes it."""
+        return gx.GaussianVector(self.cov(), np.append(self.mean, 0)[self.listing])
 
     def logs(self, lower, upper):
         """Return the log probabilities of staying within bounds, and of leaving them."""

@@ -18,6 +18,7 @@ from gaussex.estimators.sequential import Sequential
 from gaussex.problems.laws import ScaledNormal
 from gaussex.routes import choose, maps, points
 from gaussex.routes.patches import Patches
+from gaussex.solvers.small import SmallModel
 from gaussex.sources import choice
 
 _LEAST_FOR_COUNTING = -4.0  # the log of a union bound below which plain draws would take too long
@@ -107,6 +108,11 @@ ESTIMATORS = {
 }
 
 
+def general_route():
+    """Take the compiled loop for small models away, so that a route and an estimator are chosen."""
+    return mock.patch.object(SmallModel, "of", return_value=None)
+
+
 def whole_draws():
     """Take patches away, so that a large field is drawn whole."""
     routes = tuple(route for route in choose.ROUTES if route is not Patches)
@@ -121,7 +127,7 @@ def estimator(name):
         _require(not problem.certain)
         return [ESTIMATORS[name](problem, functional, precision)]
 
-    with whole_draws(), mock.patch.object(points, "candidates", only):
+    with general_route(), whole_draws(), mock.patch.object(points, "candidates", only):
         yield
 
 

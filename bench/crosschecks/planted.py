@@ -43,6 +43,8 @@ REACHED_BY = {
     "stack loop": "value_functions",
     "rectangle gradients": "gradients",
     "log_within": "log_within",
+    "log_exceedance": "log_exceedance",
+    "small models": "small_calls",
 }
 
 

@@ -11,6 +11,7 @@ from box_families import chain_log_chance
 from scipy import linalg, special, stats
 
 import gaussex as gx
+from crosschecks import forcing
 from crosschecks.verdicts import (
     Reference,
     against_estimate,
@@ -21,6 +22,7 @@ from crosschecks.verdicts import (
 from gaussex.core.stacks import LOG
 from gaussex.questions import gradients as gradient_questions
 from gaussex.solvers import stacks
+from gaussex.solvers.small import SmallModel
 
 KINDS = "ordinary", "ordinary", "certain", "tail"
 LEAST_LOG = -600  # of a probability that is compared as it is, short of underflow
@@ -103,6 +105,9 @@ def probability_within(trial):
         model = composite(trial.rng, most, kind, copies=trial.rng.integers(3))
         reference = Reference(np.exp(model.log_inside))
         yield against_reference(f"within, up to {most}", within(model, trial), reference)
+        with forcing.general_route():
+            found = within(model, trial)
+        yield against_reference(f"within, up to {most}, on the general route", found, reference)
     model = composite(trial.rng, 5, "ordinary")
     found = within(model, trial, rtol=1e-4, max_n=2**21)
     yield against_reference("within, tight", found, Reference(np.exp(model.log_inside)))
@@ -150,6 +155,9 @@ def few_exceed(trial):
     for rtol in (trial.rtol, 2e-4):
         found = gx.exceedance(model.vector(), model.upper, **trial.options(rtol=rtol))
         yield against_reference(f"exceedance of few, rtol {rtol}", found, Reference(exact))
+        with forcing.general_route():
+            found = gx.exceedance(model.vector(), model.upper, **trial.options(rtol=rtol))
+        yield against_reference(f"the same on the general route, {rtol}", found, Reference(exact))
     if model.log_inside > LEAST_LOG:
         rest = Reference(1 - found.value, found.standard_error)
         yield against_reference("within + exceedance = 1", within(model, trial), rest)
@@ -348,7 +356,9 @@ def _planting(owner, name, spoil):
     @contextlib.contextmanager
     def plant(factor):
         honest = getattr(owner, name)
-        with mock.patch.object(owner, name, lambda *args: spoil(honest(*args), factor)):
+        with mock.patch.object(
+            owner, name, lambda *args, **keywords: spoil(honest(*args, **keywords), factor)
+        ):
             yield
 
     return plant
@@ -363,6 +373,10 @@ def _spoil_samples(ledger, factor):
     return ledger
 
 
+def _spoil_small(found, factor):
+    return None if found is None else found._replace(log=found.log + np.log(factor))
+
+
 def _spoil_derivatives(results, factor):
     found, errors = results
     fields = {name: factor * getattr(found, name) for name in ("low", "high", "mean", "cov")}
@@ -374,4 +388,8 @@ PLANTED = {
     "stack loop": _planting(stacks, "by_sampling", _spoil_samples),
     "rectangle gradients": _planting(gradient_questions, "gradients_of", _spoil_derivatives),
     "log_within": _planting(gx.loops, "log_within", lambda log, factor: log + np.log(factor)),
+    "log_exceedance": _planting(
+        gx.loops, "log_exceedance", lambda log, factor: log + np.log(factor)
+    ),
+    "small models": _planting(SmallModel, "_estimate", _spoil_small),
 }

@@ -1,7 +1,7 @@
 """The short way to a result for a small Gaussian vector, which three questions try first.
 
-Its answers are single numbers that have met the tolerance and have no known bias. So a
-probability needs none of the judging in `finish.py`, which would take longer than finding it.
+Its answers are single numbers that have met the tolerance and have no known bias. So they need
+none of the judging in `finish.py`, which would take longer than finding them.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 from gaussex.methods.strategy import AUTO, Strategy
 from gaussex.problems.bounds import Bounds
 from gaussex.problems.event import Event
-from gaussex.questions.finish import BOUND_ROUNDING, as_estimate
+from gaussex.questions.finish import BOUND_ROUNDING
 from gaussex.results.estimate import Estimate, Probability
 from gaussex.results.interval import Interval
 from gaussex.runner.run import Run
@@ -60,4 +60,10 @@ def small_threshold(event: Event, alpha: float, strategy: Strategy, run: Run) ->
     if answer is None:
         return None
     run.progress.advance(answer.n, 0)
-    return as_estimate(answer, run, strategy)
+    level = answer.value
+    span = level - answer.bias_bound, level + answer.bias_bound
+    interval = Interval(span, answer.bounds, answer.dof)
+    relative_error = answer.error / abs(level) if level else math.inf
+    return Estimate(
+        level, answer.error, relative_error, 0.0, answer.n, True, answer.diagnostics, interval
+    )

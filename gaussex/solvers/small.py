@@ -15,7 +15,7 @@ from gaussex.core.small_chain import LOG_ROOT_2PI, Boxes
 from gaussex.core.small_models import MOST_POINTS, level_bounds, standardise
 from gaussex.core.small_paths import PARTS
 from gaussex.core.stacks import DONE, REACH, Goal
-from gaussex.inputs.types import Values
+from gaussex.inputs.types import Array, Values
 from gaussex.problems.bounds import LOG_LIKELY
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import ListedGaussian
@@ -45,7 +45,8 @@ _MOST_LEVELS = 8  # that are tried for a threshold. Two to four are usual.
 # for a quadrature, which is cheap and has no random error to hide the miss.
 _CLOSE_ENOUGH = 0.1
 _CLOSE_BY_QUADRATURE = 1e-3
-_RARER = 3.0  # the fall in log alpha at which the Bonferroni level bounds the slope
+_NEARBY = 0.1  # the fall in log alpha over which the bounds' own slopes are measured
+_FAR = 3.0  # and that at which the Bonferroni level gives a steep chord, whatever the correlations
 _MOST_OVERSTATED = 3.0  # times, by which a threshold's error may be too large for want of a slope
 
 # Why the general route would not have taken each other route.
@@ -81,6 +82,18 @@ class _Rectangle(NamedTuple):
         return self.log_union < LOG_LIKELY
 
 
+class _Levels(NamedTuple):
+    """The pointwise and Bonferroni levels of a probability, and its normal score."""
+
+    least: float
+    most: float
+    score: float
+
+    def clipped(self, level: float) -> float:
+        """Return the nearest level between the two."""
+        return min(max(level, self.least), self.most)
+
+
 def _log_complement(log_p: float) -> float:
     """Return log(1 - p), for p < 1."""
     return math.log1p(-math.exp(log_p)) if log_p < -1 else math.log(-math.expm1(log_p))
@@ -89,6 +102,26 @@ def _log_complement(log_p: float) -> float:
 def _score(log_p: float) -> float:
     """Return the z at which Ψ(z) = p."""
     return -float(special.ndtri_exp(log_p))
+
+
+def _levels_at(means: Array, sd: Array, log_alpha: float) -> _Levels:
+    """Return the bounds on the level that has this probability."""
+    score = _score(log_alpha)
+    least, most = level_bounds(means, sd, log_alpha, score)
+    return _Levels(least, most, score)
+
+
+def _first_slope(score: float, bounds: _Levels, nearby: _Levels) -> float:
+    """Guess the slope of the score in the level, from its value at the Bonferroni level.
+
+    The score lies between those of the union bound and of the likeliest point, so its slope is
+    taken to lie between theirs, in the same proportion.
+    """
+    of_union = (nearby.score - bounds.score) / (nearby.most - bounds.most)
+    of_point = (nearby.score - bounds.score) / (nearby.least - bounds.least)
+    room = of_point * (bounds.most - bounds.least)
+    fraction = min(max((score - bounds.score) / room, 0.0), 1.0) if room > 0 else 0.0
+    return (1 - fraction) * of_union + fraction * of_point
 
 
 class SmallModel:
@@ -104,7 +137,11 @@ class SmallModel:
         self.reach = critical_values(run.confidence, _DOF)[0]  # standard errors in an interval
         self.covs = np.array(source.correlation, ndmin=3)
         self.least_pivot = float(source.factor[-1, -1]) ** 2  # The factor is pivoted.
-        self.independent = np.count_nonzero(self.covs) == self.size
+
+    @property
+    def independent(self) -> bool:
+        """Whether all the correlations are zero."""
+        return bool(np.count_nonzero(self.covs) == self.size)
 
     @classmethod
     def of(cls, event: Event, run: Run) -> Self | None:
@@ -235,60 +272,71 @@ class SmallModel:
         scale = math.expm1(-answer.value) if likely else 1.0
         return answer if self._margin(answer) <= self.allowed * scale else None
 
-    def threshold(self, signs: tuple[float, ...], alpha: float) -> Answer | None:
-        """Return the level that is exceeded with probability alpha, by the secant method.
+    def _search(
+        self, signs: tuple[float, ...], log_alpha: float, bounds: _Levels, nearby: _Levels
+    ) -> tuple[Answer, float, float] | None:
+        """Find a level with nearly the probability alpha, by the secant method on normal scores.
 
-        Let z(b) be the normal score of P(no point is beyond b). It is concave (Ehrhard, 1983) and
-        nearly straight, and its slope is at least 1 over the largest sd. So an error in z gives a
-        bound on that of the level, in which no estimated slope takes part.
+        It returns the answer there, the level, and the latest slope of the score.
         """
-        if alpha > _MOST_ALPHA:
-            return None
-        log_alpha = math.log(alpha)
-        target = _score(log_alpha)
-        means = np.multiply.outer(signs, self.mean)
-        least, most = level_bounds(means, self.sd, log_alpha, target)
-        far_score = _score(log_alpha - _RARER)
-        far_level = level_bounds(means, self.sd, log_alpha - _RARER, far_score)[1]
-        if not least <= most < far_level:
-            return None
-
-        level = most
-        slope = (far_score - target) / (far_level - most)
-        last: tuple[float, float] | None = None
-        for _ in range(_MOST_LEVELS):
+        level = bounds.most
+        slope = math.nan
+        last_level = math.nan
+        last_score = math.nan
+        for attempt in range(_MOST_LEVELS):
             answer = self.exceedance(signs, signs[0] * level)
             if answer is None or answer.value == 0:
                 return None
             score = _score(answer.value)
-            if last is not None and (score - last[1]) * (level - last[0]) > 0:
-                slope = (score - last[1]) / (level - last[0])
-            miss = abs(answer.value - log_alpha)
-            if miss <= (_CLOSE_ENOUGH if answer.n else _CLOSE_BY_QUADRATURE) * self.allowed:
-                break
-            last = level, score
-            level = min(max(level + (target - score) / slope, least), most)
-        else:
+            if attempt == 0:
+                slope = _first_slope(score, bounds, nearby)
+            elif (score - last_score) * (level - last_level) > 0:
+                slope = (score - last_score) / (level - last_level)
+            close_enough = _CLOSE_ENOUGH if answer.n else _CLOSE_BY_QUADRATURE
+            if abs(answer.value - log_alpha) <= close_enough * self.allowed:
+                return answer, level, slope
+            last_level = level
+            last_score = score
+            level = bounds.clipped(level + (bounds.score - score) / slope)
+        return None
+
+    def threshold(self, signs: tuple[float, ...], alpha: float) -> Answer | None:
+        """Return the level that is exceeded with probability alpha.
+
+        Let z(b) be the normal score of P(no point is beyond b). By Ehrhard's inequality it is
+        concave, and its slope is at least 1 over the largest sd. So an error in z gives a bound on
+        the error in the level, in which no estimated slope takes part.
+        """
+        if alpha > _MOST_ALPHA:
             return None
-        answer.bias_bound += miss
+        log_alpha = math.log(alpha)
+        means = np.multiply.outer(signs, self.mean)
+        bounds = _levels_at(means, self.sd, log_alpha)
+        nearby = _levels_at(means, self.sd, log_alpha - _NEARBY)
+        far = _levels_at(means, self.sd, log_alpha - _FAR)
+        if not (bounds.least < nearby.least and bounds.most < nearby.most < far.most):
+            return None  # Rounding has swamped the sds.
+        found = self._search(signs, log_alpha, bounds, nearby)
+        if found is None:
+            return None
+        answer, level, slope = found
+        answer.bias_bound += abs(answer.value - log_alpha)
         margin = self._margin(answer)
-        if margin > self.allowed:
-            return None
 
         # By concavity, the slope between this level and the true one is at least that of a chord
-        # from the higher of them to the right, and the union bound makes that chord steep.
-        hazard = math.exp(-target * target / 2 - LOG_ROOT_2PI - log_alpha)  # -d log w / dz
-        chord = (far_score - target - margin / hazard) / (far_level - level)
-        least_slope = max(chord, 1 / float(self.sd.max()))
-        if slope > _MOST_OVERSTATED * least_slope:
+        # from the higher of them to the far level, where the union bound shows z to be high.
+        hazard = math.exp(-(bounds.score**2) / 2 - LOG_ROOT_2PI - log_alpha)  # -d log w / dz
+        chord = (far.score - bounds.score - margin / hazard) / (far.most - level)
+        least_slope = max(chord, 1 / max(self.sd.tolist()))
+        if margin > self.allowed or slope > _MOST_OVERSTATED * least_slope:
             return None
+        # This last step and the true one go the same way, so they differ by less than the miss.
+        level += (bounds.score - _score(answer.value)) / max(slope, least_slope)
         unit = 1 / (hazard * least_slope)  # of the level, for each unit of log w
-        # The last step and the true one go the same way, so they differ by less than the miss.
-        level += (target - score) / max(slope, least_slope)
-        answer.value = signs[0] * min(max(level, least), most)
+        answer.value = signs[0] * bounds.clipped(level)
         answer.error *= unit
-        answer.bias_bound *= unit
+        answer.bias_bound = answer.bias_bound * unit + _ROUNDING * abs(level)
         answer.scale = unit
-        answer.bounds = (least, most) if signs[0] > 0 else (-most, -least)
+        answer.bounds = bounds[:2] if signs[0] > 0 else (-bounds.most, -bounds.least)
         answer.is_log = False
         return answer

@@ -28,7 +28,7 @@ def test_every_estimator_has_a_check_that_reaches_it():
     assert set(planted.REACHED_BY.values()) <= set(running.CHECKS)
 
 
-@pytest.mark.parametrize("name", ["Line", "Sequential", "Within", "Running"])
+@pytest.mark.parametrize("name", ["Line", "Sequential", "Within", "Running", "small models"])
 def test_a_planted_bias_is_detected(name):
     _, verdict = planted.detect(name)
     assert verdict.value / verdict.truth == pytest.approx(planted.PLANTED_FACTOR, abs=0.005)
