@@ -92,7 +92,7 @@ def list_ways(boxes: Boxes, box: int, ranking: Array, terms_out: Boxes) -> tuple
     _rank_by_gap(boxes, box, ranking)
     nearest = _own_gap(boxes, box, ranking[0])
     symmetric = _is_symmetric(boxes, box)
-    count = np.int64(0)  # A literal would make Numba compile `_write_term` once more.
+    count = int(np.int64(0))  # A literal would make Numba compile `_write_term` once more.
     for rank in range(len(ranking)):
         for side in range(_ABOVE if symmetric else _BELOW, _ABOVE + 1):
             if not is_negligible(_gap_of(boxes, box, ranking[rank], side), nearest):

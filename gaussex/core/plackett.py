@@ -10,7 +10,8 @@ A tile of nodes goes through the integrand together.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,13 @@ def new_standardised() -> Standardised:
     return Standardised(np.zeros((MOST_VARIABLES, 2)), np.zeros((MOST_VARIABLES, MOST_VARIABLES)))
 
 
+def _inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper into its callers. Passing it their arrays would take as long as its work."""
+    compiled = inner(function)
+    getattr(compiled, "targetoptions", {})["forceinline"] = True  # It has none without the JIT.
+    return compiled
+
+
 @inner
 def _interval(low: float, high: float) -> float:
     """Return P(low < Z < high), from the tails that do not round to 1."""
@@ -68,7 +76,7 @@ def _intervals(low: Lanes, high: Lanes) -> Lanes:
     return tail(start) - end.like(0).patch(end < _NO_DENSITY, lambda: tail(end))
 
 
-@inner
+@_inlined
 def _slope(problem: Standardised, count: int, t: Lanes) -> tuple[Lanes, Lanes]:
     """Return dP/dt, and the sum of the sizes of its terms, each times its condition number."""
     limits = problem.limits
@@ -102,7 +110,7 @@ def _slope(problem: Standardised, count: int, t: Lanes) -> tuple[Lanes, Lanes]:
     return slope, size
 
 
-@inner
+@_inlined
 def _integral(
     problem: Standardised, count: int, gap: float, length: float, panels: int
 ) -> tuple[float, float, float]:
@@ -141,7 +149,7 @@ def _least_eigenvalue(correlation: Array, count: int) -> float:
     return (first * second - partial**2) / (first + second + third)
 
 
-@inner
+@_inlined
 def _log_probability(problem: Standardised, count: int, outside: bool) -> tuple[float, float]:
     """Return the log probability and a bound on its error, or NaN if it has too few digits."""
     independent_inside = 1.0
@@ -191,7 +199,7 @@ def log_marginal(low: float, high: float, width: float, outside: bool) -> float:
     return max(below, above) + math.log1p(math.exp(-abs(below - above)))
 
 
-@inner
+@_inlined
 def log_probability_by_quadrature(
     boxes: Boxes,
     box: int,
@@ -237,26 +245,6 @@ def log_probability_by_quadrature(
     return log_p, _ROUNDING * (1 + abs(log_p))
 
 
-@inner
-def _each_by_quadrature(
-    boxes: Boxes,
-    outside: bool,
-    least_pivot: float,
-    chain: Chain,
-    problem: Standardised,
-    order: Array,
-    results_out: Array,
-    part: range,
-) -> None:
-    """Loop over some rectangles without counting references, which would take half of the time."""
-    for box in part:
-        log_p, error = log_probability_by_quadrature(
-            boxes, box, outside, least_pivot, chain, problem, order
-        )
-        results_out[0, box] = log_p
-        results_out[1, box] = error
-
-
 @jit
 def log_probabilities_by_quadrature(
     boxes: Boxes,
@@ -270,5 +258,9 @@ def log_probabilities_by_quadrature(
 ) -> None:
     """Fill some columns of results_out (2, B) with log probabilities and their errors."""
     natural = np.arange(len(chain.points))
-    part = range(first, stop)
-    _each_by_quadrature(boxes, outside, least_pivot, chain, problem, natural, results_out, part)
+    for box in range(first, stop):
+        log_p, error = log_probability_by_quadrature(
+            boxes, box, outside, least_pivot, chain, problem, natural
+        )
+        results_out[0, box] = log_p
+        results_out[1, box] = error

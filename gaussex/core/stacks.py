@@ -1,4 +1,9 @@
-"""Many small rectangles in one loop, each on as many points as its own tolerance needs."""
+"""Many small rectangles in one loop, each on as many points as its own tolerance needs.
+
+Each rectangle is a sum of terms: itself alone, or if it is likely, the ways to leave it. A term is
+found by quadrature if it can be. Otherwise it is ordered and tilted, and its points are doubled
+until its error is small enough.
+"""
 
 import math
 from typing import NamedTuple
@@ -135,7 +140,7 @@ class Work(NamedTuple):
 class Plan(NamedTuple):
     """How the rectangle that the paths hold is sampled."""
 
-    count: int  # steps
+    steps: int
     log_scale: float  # by which the weights have been divided
     rounding: float  # the error that it leaves in their logs
     periodic: bool  # whether the points are those of the periodic rule
@@ -270,7 +275,7 @@ def _next_batch(plan: Plan, kept: int, key: int, tiles: int, steps: Steps) -> in
     A rectangle that has used all the Sobol points takes them again, with new shifts.
     """
     turn, batch = divmod(tiles // PARTS, kept)
-    for k in range(plan.count):
+    for k in range(plan.steps):
         shift = derive(derive(key, turn), k)
         steps.kinds[k, 4] = 0 if plan.periodic else np.uint32(shift)
     return batch

@@ -85,6 +85,7 @@ def by_quadrature(boxes: Boxes, goal: Goal, halt: threading.Event) -> Array:
 
 
 def _in_batches(words: Array) -> Array:
+    """Return words (d, n) as (batches, d, BATCH)."""
     return np.ascontiguousarray(words.reshape(len(words), -1, BATCH).swapaxes(0, 1))
 
 
@@ -107,8 +108,9 @@ def _all_rules(size: int) -> Rules:
 
 def best_orders(boxes: Boxes) -> Array:
     """Return each rectangle's variables, with the likeliest to fail first (Genz, 1992)."""
-    orders = np.empty(boxes.low.shape, np.int64)
-    fill_orders(boxes, new_chain(orders.shape[1]), orders)
+    count, size = boxes.low.shape
+    orders = np.empty((count, size), np.int64)
+    fill_orders(boxes, new_chain(size), orders)
     return orders
 
 

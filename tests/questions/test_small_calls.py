@@ -38,6 +38,7 @@ log_exceedance = gx.loops.log_exceedance
 @pytest.mark.filterwarnings("ignore::gaussex.AccuracyWarning")  # from the general route
 @pytest.mark.parametrize("name", truth.QUESTIONS)
 def test_intervals_hold_on_random_models(name):
+    """The models are ordinary, strongly correlated or nearly singular, at levels of all kinds."""
     held = []
     quick = []
     for number in range(48):
@@ -64,6 +65,7 @@ def test_the_estimate_is_unbiased_and_its_error_is_not_too_small(level):
 
 @each_question
 def test_the_result_has_what_the_general_route_gives(ask):
+    """The fields have the same types, and the diagnostics describe the same model."""
     quick = ask(COV, rng=0)
     with forcing.general_route():
         general = ask(COV, rng=0)
@@ -97,6 +99,7 @@ def test_a_probability_is_shaped_as_any_other(level):
 
 @each_question
 def test_the_options_keep_their_meaning(ask):
+    """A sample size is honoured, a seed fixes the answer, and bad options are refused."""
     assert ask(COV, n=300).n == 300
     assert ask(COV, max_n=64, rtol=0.3).n <= 64
     assert ask(COV, rng=1).value == ask(COV, rng=1, workers=2).value != ask(COV, rng=2).value
@@ -141,6 +144,7 @@ def test_other_matrices_take_the_general_route(ask, cov):
 
 
 def test_limits_that_are_empty_absent_or_remote_take_the_general_route():
+    """Each of these has an exact answer, or one that rounding spoils."""
     assert gx.probability_within(COV, 1, 1).value == 0
     assert gx.probability_within(COV).value == 1
     assert gx.exceedance(COV, -1, alternative="two-sided").value == 1
@@ -151,6 +155,7 @@ def test_limits_that_are_empty_absent_or_remote_take_the_general_route():
 
 
 def test_a_matrix_is_still_judged():
+    """A faulty matrix gets the same repair or error as a large one."""
     bad = COV.copy()
     bad[0, 1] = 0.52
     with pytest.warns(UserWarning, match="not symmetric"):
@@ -195,6 +200,8 @@ def test_the_likeliest_variable_to_fail_is_drawn_first():
 
 @pytest.mark.parametrize("level", [1, 4, 50])
 def test_log_exceedance_runs_inside_a_users_numba_code(level):
+    """The mean over scramblings is the truth, and the relative spread is small at any level."""
+
     @numba.njit
     def own(upper, factor, uniforms):
         return log_exceedance(upper, factor, uniforms)
@@ -207,6 +214,7 @@ def test_log_exceedance_runs_inside_a_users_numba_code(level):
 
 
 def test_log_exceedance_at_extreme_levels_and_on_bad_input():
+    """Infinite and huge levels give the limits, and each fault is named."""
     factor = np.linalg.cholesky(COV[:3, :3])
     uniforms = stats.qmc.Sobol(2, rng=0).random(64)
 
