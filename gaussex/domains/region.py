@@ -83,12 +83,22 @@ class Region(ABC):
         ends = ends[lengths > _SHORTEST_RAY * lengths.max()]
         return point + fractions[:, None] * (ends - point)[:, None], np.zeros(len(ends), int)
 
-    def curvatures(self, metric: Array) -> list[float] | None:
-        """Intrinsic volumes under a constant metric on `tangents`, where they are known."""
-        return None
+    @abstractmethod
+    def curvatures(self, metric: Array) -> list[float]:
+        """Return its intrinsic volumes, under a constant metric on `axes`."""
+
+    @property
+    def axes(self) -> Array:
+        """Orthonormal rows that span the flat space in which it lies."""
+        return np.eye(self.dimension)
 
     def tangents(self, point: Array) -> Array:
-        return np.eye(self.dimension)
+        """Return orthonormal rows that run along it at a point."""
+        return self.axes
+
+    def outline(self) -> Array:
+        """Return points round its middle that show its size in every direction, if it is solid."""
+        raise NotImplementedError
 
     def corners(self) -> tuple[Array, Array] | None:
         """Of a box round it, if it is solid and has a `depth`."""
@@ -96,6 +106,10 @@ class Region(ABC):
 
     def depth(self, points: Array) -> Array:
         """How far inside it each point lies; negative outside."""
+        raise NotImplementedError
+
+    def gauge(self, centre: Array, offsets: Array) -> Array:
+        """Return the length of each offset from its middle, over the way to its boundary."""
         raise NotImplementedError
 
     def project(self, points: Array) -> Array:

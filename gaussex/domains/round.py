@@ -1,5 +1,6 @@
 """Balls and spheres."""
 
+import itertools
 import math
 
 import numpy as np
@@ -104,6 +105,15 @@ class BallRegion(Region):
     def depth(self, points: Array) -> Array:
         return self.radius - np.linalg.norm(points - self.center, axis=1)
 
+    def gauge(self, centre: Array, offsets: Array) -> Array:
+        return np.linalg.norm(offsets, axis=1) / self.radius
+
+    def outline(self) -> Array:
+        axes = np.eye(self.dimension)
+        corners = np.array(list(itertools.product((-1, 1), repeat=self.dimension)))
+        directions = np.vstack([axes, -axes, corners / math.sqrt(self.dimension)])
+        return self.center + self.radius * directions
+
     def curvatures(self, metric: Array) -> list[float]:
         # Under the metric the ball is an ellipsoid, with these squared semi-axes.
         a, b, c = [*np.maximum(np.linalg.eigvalsh(metric), 0) * self.radius**2, 0, 0][:3]
@@ -184,4 +194,4 @@ class SphereRegion(Region):
         return self.project(point + fractions[:, None] * steps[:, None]), np.zeros(2, int)
 
     def curvatures(self, metric: Array) -> list[float]:
-        return [2, 0, self.measure * math.sqrt(max(np.linalg.det(metric), 0))]
+        return [2, 0, 2 * BallRegion(np.zeros(3), self.radius).curvatures(metric)[2]]

@@ -4,7 +4,6 @@ With h_j positive wherever point j exceeds and g_i = h_i / Σ_j h_j, w = Σ_i E[
 ``docs/methods.md`` derives the weight.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,8 +12,8 @@ from scipy import special
 from gaussex.core import costs
 from gaussex.core.block import Block, Stream
 from gaussex.core.lanes import WIDTH
-from gaussex.core.line import OFF_LATTICE, line_weights
-from gaussex.estimators.base import ProblemEstimator
+from gaussex.core.line import OFF_LATTICE, first_exceeded, line_weights
+from gaussex.estimators.base import WORTH_CONTROL, ProblemEstimator
 from gaussex.estimators.picks import PickPlan
 from gaussex.estimators.unseen import (
     SECOND_POINT,
@@ -24,8 +23,7 @@ from gaussex.estimators.unseen import (
 from gaussex.inputs.types import Array, DType
 from gaussex.problems.event import Problem
 from gaussex.problems.functionals import Functional, Overshoot
-from gaussex.problems.laws import ScaledNormal
-from gaussex.sources.recycling import recycled, recycled_cost, tiles_from_one
+from gaussex.problems.laws import Normal, ScaledNormal
 
 _FAR = 1e17  # a limit that nothing reaches, and whose square is still a float32
 _WINDOW_SHARE = 50  # a window's bias is so many times below the precision
@@ -35,7 +33,6 @@ _FIRST_LATTICE = 0.4  # the share of a pass that all lattices have in common
 _TILT_VARIANCE = 0.4  # of a tilt's weight on one lattice, where clusters are large
 _SHARING = 4  # tiles with the same picks, where their columns must be computed
 _MOST_SHARED = 8000  # points: with more, a first round of such long units is more than enough
-_USUAL_TILTS = 4  # on a draw that has become cheap
 _FEWEST_TILTS, _MOST_TILTS, _MOST_IN_WINDOWS = 4, 64, 512  # beyond, the draw's own variance rules
 
 
@@ -59,6 +56,8 @@ class Line(ProblemEstimator):
         self.cumulative = np.cumsum(picks[self.strata])
         self.gains = (1.0 if mirrored else 0.5) * self.cumulative[-1] / np.maximum(picks, 1e-30)
         self.log_scale = problem.log_union
+        is_plain = functional is None and isinstance(self.law, Normal)
+        self.has_control = is_plain and plan.clusters > WORTH_CONTROL
 
         self.window = None
         if not (self.whole_paths or functional and problem.lopsided.any()):
@@ -83,24 +82,19 @@ class Line(ProblemEstimator):
         draw_cost = source.cost / source.quasi_saving + (
             0 if self.squeeze == 1 else costs.SHARED_SCALE
         )
-        self.each = (
-            1 if self.quasi else tiles_from_one(draw_cost, problem.size, _USUAL_TILTS * tilt_cost)
-        )
-        draw_cost = recycled_cost(draw_cost, problem.size, self.each)
-        draw_cost += costs.COUNT_POINT * problem.size * self.screened
+        draw_cost += costs.COUNT_POINT * problem.size * (self.screened + self.has_control)
         wanted = draw_cost / tilt_cost / math.sqrt(problem.lattices)
         if self.sharing > 1:
             variance = _TILT_VARIANCE * problem.lattices * (1 - min(float(plan.shares.sum()), 0.9))
             wanted = plan.picks_for(variance, self.sharing, draw_cost / tilt_cost, plan.clusters)
         self.tilts = self._tilts_for(wanted)
         self.cost = (draw_cost + self.tilts * tilt_cost) * (1 if dtype == np.float32 else 2)
-        self.quasi |= (
-            max(self.each, self.sharing, source.windows) > 1
-        )  # either needs units of several tiles
+        # Shared picks, and several grids on one torus, each need units of several tiles.
+        self.quasi |= max(self.sharing, source.windows) > 1
         self.least_length = WIDTH * self.sharing
         self.bias_bound += math.exp(undershoot - OFF_LATTICE) * (problem.lattices > 1)
         self.footprint = (
-            max(source.footprint // self.each // source.windows, problem.size)
+            max(source.footprint // source.windows, problem.size)
             + self.whole_paths * 4 * problem.size
         )
         if source.correlation is None and self.window is None:
@@ -158,8 +152,7 @@ class Line(ProblemEstimator):
 
     def weights(self, block: Block) -> Array:
         problem, dtype, lattices = self.problem, self.dtype, self.problem.lattices
-        draw = functools.partial(problem.source.tiles, dtype=dtype, quasi=self.quasi)
-        tiles = recycled(problem.source, self.name, draw, block, self.each, problem.size, dtype)
+        tiles = problem.source.tiles(block, dtype, self.quasi)
         scales, log_ratios = scales_for(
             self.law, block, problem.level, self.quasi, self.log_scale, dtype, bool(self.functional)
         )
@@ -186,7 +179,20 @@ class Line(ProblemEstimator):
         if self.functional:
             unit = self.squeeze * problem.sd[problem.likeliest[1]]
             return weights * np.array([1, unit])[:, None, None]
+        if self.has_control:
+            return np.concatenate([weights, self._own_outcomes(tiles)[None]])
         return weights
+
+    def _own_outcomes(self, tiles: Array) -> Array:
+        """Return (lattices, n): the fraction of each draw and its negative that exceeds."""
+        problem = self.problem
+        bounds = np.full((2, problem.size), [[-np.inf], [np.inf]], self.dtype)
+        for sign, limits in zip(self.signs, self.terms[:, 0]):
+            bounds[int(sign > 0)] = sign * limits
+        first = np.empty((len(tiles), 2, WIDTH), self.dtype)
+        first_exceeded(tiles, bounds, problem.depth, first)
+        exceeds = first <= np.arange(problem.lattices)[:, None, None, None]
+        return exceeds.mean(axis=2).reshape(problem.lattices, -1) * math.exp(-self.log_scale)
 
     def _tilted_moments(self, tiles: Array, table: Array, rows: Array, tilts: Array) -> Array:
         assert self.functional is not None

@@ -12,8 +12,10 @@ import numpy as np
 
 from gaussex.continuum.profile import FieldProfile
 from gaussex.inference.counted import counted_level
+from gaussex.inference.hazard_level import hazard_level
 from gaussex.inference.scale import MarginalScale
-from gaussex.methods.strategy import Strategy
+from gaussex.inference.smooth_level import smooth_level
+from gaussex.methods.strategy import AUTO, Strategy
 from gaussex.problems.event import Event
 from gaussex.problems.gaussian import ContinuousGaussian
 from gaussex.problems.tails import cloglog, log_slope
@@ -29,11 +31,13 @@ _PRIOR_SD = 0.4  # of the slope about 1, where the points are far from independe
 _KNOWN_SLOPE = 0.06  # its error, below which one more loose run would not help
 _BEND = 0.12  # over a unit of x, the slope may change by this share of that sd
 _RUN_SHARE = 0.9  # of rtol, for the full run: the rest is for the step after it
+_CARRIED = 0.99  # of the tolerance: errors change a little when they are carried to the level
 _NEAR = 0.3  # in log w: a full run is worth making once the level is this close
 _HARMLESS_STEP = 0.06  # of the tolerance: an error from the last step that does not show
 _TIGHTEN = 6  # the factor from one loose run's rtol to the next
 _FIRST_GUESS = 1.5  # on a continuous domain, about the log of w over the likeliest point's tail
 _FULL_SHARE = 0.8  # of the work left, for one full run: the rest is for a further step
+_NEAR_ONE = 0.9  # the alpha up to which rtol needs no tightening
 _MOST_SLACKNESS = 5.0  # near alpha = 1, log(1 - alpha) is known to this many times rtol
 
 
@@ -54,6 +58,10 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     if event.fit_maps is not None:
         answer = counted_level(event, alpha, run)
         return replace(answer, value=event.signs[0] * answer.value)
+    if strategy is AUTO and alpha < _NEAR_ONE:
+        smooth = smooth_level(event, alpha, run)
+        if smooth is not None:
+            return smooth
     scale, sign, log_alpha = MarginalScale(event), event.signs[0], math.log(alpha)
 
     def tail(level: float, at: Run) -> Answer:
@@ -74,6 +82,11 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     target, history = float(cloglog(log_alpha)), []
     # Near 1 the probability hardly moves with the level, so it must be known more closely.
     tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
+    at_once = hazard_level(event, alpha, tight, run) if strategy is AUTO else None
+    if at_once is not None:
+        low, high = sorted((sign * least, sign * most))
+        value = sign * min(max(at_once.value, least), most)
+        return replace(at_once, value=value, bounds=(low, high))
     run = run.but(rtol=run.rtol * tight)
     level = level_at(target if scale.finite else float(scale.x(least)) - _FIRST_GUESS)
     if isinstance(event.gaussian, ContinuousGaussian) and event.gaussian.kernel.stationary:
@@ -103,7 +116,10 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
         last, level = level, level_at(x + move)
         miss = 0.0 if level == last else 2 * abs(move) * slope_error * float(log_slope(target))
         width, full_runs = answer.width(run.confidence), full_runs + full
-        good = width + miss <= allowed and miss <= allowed / 4 and (full or run.n is None)
+        # The step's error is independent of the run's, and is added to it so in the result.
+        with_step = replace(answer, error=math.hypot(answer.error, miss / 2))
+        is_precise = with_step.width(run.confidence) <= _CARRIED * allowed and miss <= allowed / 2
+        good = is_precise and (full or run.n is None)
         # Beside an error that is fixed or out of reach, a closer step would not show.
         stuck = (run.n or not answer.meets(here)) and miss <= width / 4
         if good or (full and stuck) or full_runs == _FULL_RUNS or (full and run.nearly_spent):
