@@ -22,6 +22,7 @@ MATRICES = "ordinary", "strong", "nearly singular", "copies and constants"
 LEVELS = {"near 1": (-2, 0.5), "common": (0.5, 2.5), "rare": (2.5, 7), "far": (30, 60)}
 ALTERNATIVES = "greater", "less", "two-sided"
 TRUTH_ERROR = 1e-10  # of a log probability by quadrature, relative to its size
+MOST_NEWTON_STEPS = 20  # Two are usual.
 CHAIN_ERROR = 1e-13  # of a probability by a transfer matrix
 SINGLE_ROUNDING = 1.2e-7  # of a log probability, relative to its size
 
@@ -144,17 +145,23 @@ def rectangles(rng, model, levels):
 
 
 def thresholds(rng, model, levels):
-    """Do the same for a level, whose truth is one Newton step from a first answer."""
+    """Do the same for a level, whose truth comes from Newton's method on normal scores."""
     alternative = rng.choice(ALTERNATIVES)
     log_alpha = max(special.log_ndtr(-rng.uniform(*LEVELS[levels])), np.log(1e-305))
     alpha = np.exp(log_alpha)
     vector = model.vector()
-    level = gx.threshold(vector, alpha, alternative=alternative, rtol=1e-3, rng=0).value
-    for _ in range(2):
-        here, beside = (model.log_exceedance(level + h, alternative) for h in (0, 1e-5))
-        if level == 0 or not abs(beside - here) > 1e-9:  # A constant point has fixed the level.
-            return None
-        level += (log_alpha - here) * 1e-5 / (beside - here)
+    level = gx.threshold(vector, alpha, alternative=alternative, rng=0).value
+    for _ in range(MOST_NEWTON_STEPS):
+        logs = [model.log_exceedance(level + h, alternative) for h in (0, 1e-6)]
+        here, beside = special.ndtri_exp(logs)
+        if level == 0 or not 1e-10 < abs(beside - here) < np.inf:
+            return None  # A constant point has fixed the level.
+        step = (special.ndtri_exp(log_alpha) - here) * 1e-6 / (beside - here)
+        level += step
+        if abs(step) < 1e-7:
+            break
+    else:
+        return None
 
     def judge(found, confidence):
         low, high = found.confidence_interval(confidence)
@@ -209,10 +216,10 @@ def coverage(options):
                 counts[name, f"{matrix} matrix"].append(verdict)
                 counts[name, f"{levels} level"].append(verdict)
                 if verdict[2] and options.verbose:
-                    print(name, number, seed, matrix, levels, found)
+                    print(name, number, seed, matrix, levels, is_quick(found), found)
     columns = "answers", "by the loop", "95% holds", "by the loop, holds", "outside 99.99%"
     row("question", "kind", *columns, header=True)
-    for labels in sorted(counts, key=lambda labels: (labels[0], labels[1].split()[-1])):
+    for labels in sorted(counts, key=lambda labels: (labels[0], labels[1].split()[-1], labels[1])):
         quick, held, outside = np.transpose(counts[labels])
         in_loop = f"{held[quick].mean():.1%}" if quick.any() else ""
         row(*labels, len(held), f"{quick.mean():.0%}", f"{held.mean():.1%}", in_loop, outside.sum())

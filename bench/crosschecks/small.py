@@ -17,6 +17,7 @@ def _model_and_level(rng):
 
 
 def _three_questions(trial, model, level, alternative):
+    """Yield verdicts on an exceedance, on the threshold of its true value, and on some bounds."""
     vector = model.vector()
     signed = -level if alternative == "less" else level
     log_w = model.log_exceedance(signed, alternative)

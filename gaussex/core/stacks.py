@@ -57,11 +57,12 @@ _DRAWING = 4  # It needs more points.
 
 # The entries of an estimate. The last three describe the weights, and are 0 if none were drawn.
 LOG = 0  # of the probability
-ERROR = 1  # of that log: a standard error, plus a bound on rounding
-POINTS = 2
-RELATIVE_VARIANCE = 3  # of one weight, over the square of the mean
-LARGEST_WEIGHT = 4  # over the mean
-ENTRIES = 5
+ERROR = 1  # of that log: a standard error, plus the next entry
+BOUND = 2  # on the error that is not random, from rounding or a quadrature
+POINTS = 3
+RELATIVE_VARIANCE = 4  # of one weight, over the square of the mean
+LARGEST_WEIGHT = 5  # over the mean
+ENTRIES = 6
 
 # The entries of `Ledger.place`.
 _TERM = 0  # the number of the terms that are finished
@@ -196,6 +197,7 @@ def _record(estimate_out: Array, log_p: float, error: float) -> None:
         estimate_out[entry] = 0
     estimate_out[LOG] = log_p
     estimate_out[ERROR] = error
+    estimate_out[BOUND] = error
 
 
 @inner
@@ -318,6 +320,7 @@ def _judge(plan: Plan, goal: Goal, floor: float, single: bool, estimate: Array) 
     error = estimate[ERROR]
     estimate[LOG] = min(plan.log_scale + estimate[LOG], 0.0)
     estimate[ERROR] = error + plan.rounding
+    estimate[BOUND] = plan.rounding
     relative, absolute = _allowed(goal, estimate[LOG], floor)
     allowed = min(relative, absolute) / REACH
     if single and plan.rounding > allowed / 2:
@@ -331,19 +334,23 @@ def _judge(plan: Plan, goal: Goal, floor: float, single: bool, estimate: Array) 
 
 @inner
 def _add_terms(terms: Array, copies: int, estimate_out: Array) -> None:
-    """Write the estimate of so many times the sum of some terms, whose errors are independent.
+    """Write the estimate of so many times the sum of some terms.
 
-    One replication of the sum is one weight of each term.
+    Their random errors are independent, but terms that are alike round the same way. One
+    replication of the sum is one weight of each term.
     """
     _record(estimate_out, -np.inf, 0.0)
     for term in terms:
         estimate_out[LOG] = np.logaddexp(estimate_out[LOG], term[LOG])
     for term in terms:
         fraction = math.exp(term[LOG] - estimate_out[LOG]) if term[LOG] > -np.inf else 0.0
-        estimate_out[ERROR] = math.hypot(estimate_out[ERROR], fraction * term[ERROR])
+        random_error = fraction * (term[ERROR] - term[BOUND])
+        estimate_out[ERROR] = math.hypot(estimate_out[ERROR], random_error)
+        estimate_out[BOUND] += fraction * term[BOUND]
         estimate_out[POINTS] = max(estimate_out[POINTS], term[POINTS])
         estimate_out[RELATIVE_VARIANCE] += fraction**2 * term[RELATIVE_VARIANCE]
         estimate_out[LARGEST_WEIGHT] += fraction * max(term[LARGEST_WEIGHT], 1.0)
+    estimate_out[ERROR] += estimate_out[BOUND]
     estimate_out[LOG] = min(estimate_out[LOG] + math.log(copies), 0.0)
 
 
@@ -353,8 +360,9 @@ def _complement(estimate: Array) -> None:
     log_p = estimate[LOG]
     log_rest = math.log1p(-math.exp(log_p)) if log_p < -1 else math.log(-math.expm1(log_p))
     estimate[LOG] = log_rest
-    if estimate[ERROR] > 0:
-        estimate[ERROR] *= math.exp(log_p - log_rest)
+    for entry in (ERROR, BOUND):
+        if estimate[entry] > 0:
+            estimate[entry] *= math.exp(log_p - log_rest)
 
 
 @jit

@@ -39,7 +39,8 @@ _AIM = 0.8
 _ROUNDING = 1e-15  # of a correlation, or of a limit relative to its size
 _MARGINAL_ROUNDING = 1e-11  # of one interval's probability, if it is barely wider than rounding
 
-_MOST_ALPHA = 0.9  # Nearer to 1, the general route tightens the tolerance of a threshold.
+_MOST_ALPHA = 0.999  # Nearer to 1, the bounds on a threshold say too little about its slope.
+_MOST_SLACKNESS = 5.0  # Near 1, the relative error of 1 - alpha is at most this many times rtol.
 _MOST_LEVELS = 8  # that are tried for a threshold. Two to four are usual.
 # The fraction of the tolerance by which the last level that is tried may miss alpha. It is smaller
 # for a quadrature, which is cheap and has no random error to hide the miss.
@@ -47,7 +48,7 @@ _CLOSE_ENOUGH = 0.1
 _CLOSE_BY_QUADRATURE = 1e-3
 _NEARBY = 0.1  # the fall in log alpha over which the bounds' own slopes are measured
 _FAR = 3.0  # and that at which the Bonferroni level gives a steep chord, whatever the correlations
-_MOST_OVERSTATED = 3.0  # times, by which a threshold's error may be too large for want of a slope
+_MOST_OVERSTATED = 10.0  # times, by which a threshold's error may be too large for want of a slope
 
 # Why the general route would not have taken each other route.
 _OTHER_ROUTES = {
@@ -61,7 +62,8 @@ class _Found(NamedTuple):
     """An estimate of a log probability, with the entries that `core.stacks` gives it."""
 
     log: float
-    error: float
+    error: float  # which includes the next
+    bound: float = 0.0
     points: float = 0
     relative_variance: float = 0.0
     largest_weight: float = 0.0
@@ -309,6 +311,7 @@ class SmallModel:
         """
         if alpha > _MOST_ALPHA:
             return None
+        self.allowed *= min(_MOST_SLACKNESS * (1 - alpha), 1.0)
         log_alpha = math.log(alpha)
         means = np.multiply.outer(signs, self.mean)
         bounds = _levels_at(means, self.sd, log_alpha)

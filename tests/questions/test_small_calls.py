@@ -63,6 +63,13 @@ def test_the_estimate_is_unbiased_and_its_error_is_not_too_small(level):
     assert values.std() < np.mean([run.standard_error for run in runs])
 
 
+@pytest.mark.parametrize("level", np.linspace(30, 60, 7) + 0.123)
+def test_terms_that_are_alike_round_the_same_way(level):
+    model = truth.Model([np.full(10, 0.9)], np.zeros(10), np.ones(10), np.arange(10))
+    found = gx.exceedance(model.vector(), level, rng=0)
+    assert is_quick(found) and truth.holds(found, model.log_exceedance(level, "greater"))
+
+
 @each_question
 def test_the_result_has_what_the_general_route_gives(ask):
     """The fields have the same types, and the diagnostics describe the same model."""
@@ -167,7 +174,7 @@ def test_a_matrix_is_still_judged():
         gx.exceedance(1.9 * np.eye(3) - 0.9, 3)
 
 
-@pytest.mark.parametrize("alpha", [0.85, 0.05, 1e-300])
+@pytest.mark.parametrize("alpha", [0.99, 0.6, 0.05, 1e-300])
 def test_the_threshold_of_independent_points_is_that_of_sidak(alpha):
     found = gx.threshold(np.eye(3), alpha, alternative="two-sided")
     exact = -special.ndtri(-np.expm1(np.log1p(-alpha) / 3) / 2)
