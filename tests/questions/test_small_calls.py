@@ -89,7 +89,8 @@ def test_the_result_has_what_the_general_route_gives(ask):
     near = 1e-12 if isinstance(quick, gx.Probability) else 0.05
     assert ours.marginal_bound == pytest.approx(theirs.marginal_bound, rel=near)
     assert ours.union_bound == pytest.approx(theirs.union_bound, rel=near)
-    assert 0.5 < ours.coefficient_of_variation / theirs.coefficient_of_variation < 2
+    # The loop tilts its terms and finds the first few exactly, so its weights may vary less.
+    assert 0 < ours.coefficient_of_variation < 2 * theirs.coefficient_of_variation
     assert quick.n / 2 < ours.effective_sample_size <= quick.n
     assert 1 <= quick.n * ours.largest_weight_share < 3
 
