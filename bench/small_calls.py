@@ -20,7 +20,7 @@ import gaussex as gx
 SIZES = 3, 5, 10
 MATRICES = 24  # new ones in each round
 ROUNDS = 3  # in each process
-TURNS = 2  # processes for each version
+TURNS = 6  # processes for each version, so that each meets a spell in which the machine is quiet
 STACK = 4000  # rectangles, in up to three dimensions
 
 
