@@ -30,8 +30,10 @@ _MOVE_ERROR = 1.0
 _LEAST_WAY = 1 / 3
 _MOST_WAY = 10.0
 # On domains up to ten times as long as a part, the log ratio was 1 to 1.6 times that of the
-# smallest part. That gap falls as one over the part's side.
-_PART_ERROR = 0.8
+# smallest part. That gap falls as one over the part's side. So the answer moves by the first
+# multiple of the log ratio, and the second is counted as bias.
+_PART_MOVE = 0.35
+_PART_ERROR = 0.35
 # Close pairs of excursions raise that ratio's terms and a smooth field's repulsion lowers them, so
 # they can cancel on the part alone. Each is at most about a quarter of the part's own λ.
 _CANCELLED = 0.1
@@ -82,11 +84,13 @@ class EulerEstimation(Estimation):
         )
 
     def _read(self, tally: Tally) -> tuple[Answer, Array, Values]:
+        """Return the answer, the lattices' own values, and the standard error of the bias."""
         ratios = self._ratios(tally)
         coarse, fine = ratios.seen.tolist()
         way = min(max((1 - fine) / max(fine - coarse, 1e-3), _LEAST_WAY), _MOST_WAY)
         difference = way * np.array([-1.0, 1.0])
-        combination = np.array([0.0, 1.0]) + _MOVE * difference
+        edge_share = self.expected.edge_share
+        combination = (np.array([0.0, 1.0]) + _MOVE * difference) * (1 + edge_share * _PART_MOVE)
         log_ratio = float(ratios.logs @ combination)
         spread = float(self._spread(ratios.influence @ combination, tally.n))
         # An excursion set that is not one simple piece may be too rare to have been drawn.
@@ -96,7 +100,6 @@ class EulerEstimation(Estimation):
 
         noise = float(self._spread(ratios.influence @ difference, tally.n))
         lattice_bias = _MOVE_ERROR * abs(float(denoised(ratios.logs @ difference, noise)))
-        edge_share = self.expected.edge_share
         part_bias = edge_share * _PART_ERROR * abs(float(denoised(log_ratio, spread)))
         part_bias += edge_share**2 * _CANCELLED * math.exp(self.expected.sampled)
         noise += edge_share * _PART_ERROR * spread
@@ -127,7 +130,7 @@ class EulerEstimation(Estimation):
         """Return the random error over what is allowed, or 0 if the plan should change."""
         shortfall = super().shortfall(tally)
         too_coarse = self.sure_bias > _MOST_BIAS * allowance(self.run.rtol)
-        return 0.0 if self.may_refine and (self.is_poor_control or too_coarse) else shortfall
+        return 0.0 if self.is_poor_control or (self.may_refine and too_coarse) else shortfall
 
     def answer(self, tally: Tally) -> Answer:
         """Return the answer, with its two biases and the values of the lattices."""
