@@ -39,6 +39,7 @@ from gaussex.sources.base import Source
 from gaussex.sources.dense import (
     from_covariance,
     from_rows,
+    from_sound_covariance,
     reciprocal,
     require_dense,
     standard_deviations,
@@ -157,7 +158,8 @@ class GaussianVector(Model):
         shape: Any = getattr(cov, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             require_dense(shape[0], "cov")
-        cov = cov.covariance if isinstance(cov, ScipyCovariance) else unwrap(cov, "cov")
+        if type(cov) is not np.ndarray:  # Checking a protocol takes as long as a small factoring.
+            cov = cov.covariance if isinstance(cov, ScipyCovariance) else unwrap(cov, "cov")
         matrix, labels = _as_matrix(cov, "cov", "square matrix", nan=True), labels_of(cov)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"cov must be a square matrix; got shape {matrix.shape}")
@@ -165,6 +167,11 @@ class GaussianVector(Model):
             matrix = matrix[:, positions(labels_of(cov, 1), labels, "cov's columns", "its rows")]
         else:
             labels = labels_of(cov, 1)
+        sound = from_sound_covariance(matrix)
+        if sound is not None:
+            source, sd = sound
+            self._inner = _distribution(lambda: source, sd, mean, labels)
+            return
         matrix, omitted = _without_nan(matrix, labels, omit)
         sd = standard_deviations(matrix.diagonal(), "cov")
         self._inner = _distribution(

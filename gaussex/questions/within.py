@@ -30,6 +30,7 @@ from gaussex.problems.laws import ScaledNormal
 from gaussex.problems.pinned import ROUNDING, pinned
 from gaussex.questions.confidence import USUAL_LEVEL, warn_if_confused
 from gaussex.questions.finish import as_estimate, as_probability
+from gaussex.questions.small import small_within
 from gaussex.results.estimate import Probability
 from gaussex.results.shapes import ExcursionSet, Paths, Setting
 from gaussex.routes.choose import answer_within
@@ -46,7 +47,11 @@ def _gaussian_or_t(model: ModelLike, level: PerPoint, alternative: Alternative) 
 
 def _as_bounds(event: Event, lower: PerPoint, upper: PerPoint) -> Bounds:
     bounds = Bounds(event.read(lower, "lower"), event.read(upper, "upper"))
-    gaussian, constant = event.gaussian, all(map(is_number, bounds))
+    lower, upper = bounds
+    if not (callable(lower) or callable(upper) or np.count_nonzero(lower > upper)):
+        return bounds
+    gaussian = event.gaussian
+    constant = all(map(is_number, bounds))
     if constant:
         sites = Sites(np.zeros(1, int))
     elif isinstance(gaussian, FiniteGaussian):
@@ -127,7 +132,11 @@ def probability_within(
     """
     with Run(rtol, confidence, n, max_n, rng, workers, progress) as run:
         event = _gaussian_or_t(model, 0, "greater")
-        return as_probability(answer_within(event, _as_bounds(event, lower, upper), run), run, AUTO)
+        bounds = _as_bounds(event, lower, upper)
+        quick = small_within(event, bounds, run)
+        if quick is not None:
+            return quick
+        return as_probability(answer_within(event, bounds, run), run, AUTO)
 
 
 @documented()
