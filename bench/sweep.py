@@ -256,7 +256,7 @@ def warm_up():
     for model in (disc, gx.TField(disc, 10), gx.ChiSquaredField(disc, 2), fit, np.eye(1200)):
         for rtol in (0.2, 0.02):
             gx.tail_curve(model, np.linspace(3, 9, 12), rtol=rtol, workers=1)
-    gx.adjusted_pvalues(fit, step_down=True, rtol=0.2, workers=1)
+    gx.adjusted_pvalues(fit, alternative="greater", step_down=True, rtol=0.2, workers=1)
 
 
 def _outcomes(seeds, levels, processes, only_smooth):

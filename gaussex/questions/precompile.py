@@ -65,6 +65,7 @@ def precompile() -> None:
             _run_fields(options)
             _run_fits(options)
         _run_samplers()
+        _run_small_vectors()
         _run_rectangles()
         _run_public_loops()
 
@@ -121,6 +122,14 @@ def _run_samplers() -> None:
             sampler.draw(1, rng=0, out=np.empty((1, size), dtype))
 
 
+def _run_small_vectors() -> None:
+    """Reach the quadrature and the loop that serve a few points, which `max_n` would rule out."""
+    for size in (3, 5):
+        gx.exceedance(_equicorrelated(size), 3, rng=0)
+        gx.threshold(_equicorrelated(size), 0.05, rng=0)
+    gx.probability_within(_equicorrelated(5), 900, rng=0)  # So far out, it works in float64.
+
+
 def _run_rectangles() -> None:
     """Reach the loops over stacks of rectangles, and those of their gradients."""
     cov = _equicorrelated(5)
@@ -128,6 +137,8 @@ def _run_rectangles() -> None:
     far = np.full(5, -300.0)
     gx.multivariate_normal_logcdf(far, cov=cov, releps=1e-6, maxpts=1000, rng=0, workers=1)
     gx.multivariate_normal_logcdf_grad(np.ones(5), np.zeros(5), cov, workers=1)
+    gx.multivariate_normal_logcdf_grad(np.ones(2), np.zeros(2), cov[:2, :2], workers=1)
+    gx.multivariate_normal_logccdf_grad(np.ones(5), None, cov, n=128, workers=1)
 
 
 def _run_public_loops() -> None:
@@ -139,6 +150,7 @@ def _run_public_loops() -> None:
     gx.loops.count(path, levels, -1)
     gx.loops.ratio(np.ones(3, np.int64), 1.0, np.empty(3))
     gx.loops.log_within(-levels, levels, np.eye(3), np.full((64, 3), 0.5))
+    gx.loops.log_exceedance(levels, np.eye(3), np.full((64, 3), 0.5))
 
 
 if __name__ == "__main__":  # The build runs this.
