@@ -28,7 +28,7 @@ WORTH_CONTROL = 0.004
 
 def rounding(dtype: DType, marginals: Marginals) -> float:
     """A bound on the relative error that arithmetic in a type adds to a tail, about u² ε."""
-    return (6e-8 if dtype == np.float32 else 1e-13) * (8 - 2 * marginals.log_marginal)
+    return (9e-8 if dtype == np.float32 else 1e-13) * (8 - 2 * marginals.log_marginal)
 
 
 def working_type(problem: Marginals, functional: Functional | None, precision: float) -> DType:

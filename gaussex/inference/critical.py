@@ -5,8 +5,10 @@ gives y at one x, and a step along the line then aims at the target. The slope i
 so the step adds an error of its own. Loose runs come first, to make the last step short.
 """
 
+import itertools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +26,13 @@ from gaussex.solvers.answer import Answer, allowance
 
 _LOOSE = 0.1  # the rtol of the first steps, which only find the neighbourhood
 _STEPS = 25  # at most; three to six are usual
-_FULL_RUNS = 3  # at most; one is usual
+_FULL_RUNS = 8  # at most: one is usual, and only a sharply bent curve needs more than three
 _FLATTEST = 0.1  # the least slope that is believed
-_STEEPEST = 3  # and the greatest
+_STEEPEST = 30  # and the greatest
 _PRIOR_SD = 0.4  # of the slope about 1, where the points are far from independent
 _KNOWN_SLOPE = 0.06  # its error, below which one more loose run would not help
 _BEND = 0.12  # over a unit of x, the slope may change by this share of that sd
+_STEEP_BEND = 2.0  # or by this many times its excess over 1
 _RUN_SHARE = 0.9  # of rtol, for the full run: the rest is for the step after it
 _CARRIED = 0.99  # of the tolerance: errors change a little when they are carried to the level
 _NEAR = 0.3  # in log w: a full run is worth making once the level is this close
@@ -41,14 +44,42 @@ _NEAR_ONE = 0.9  # the alpha up to which rtol needs no tightening
 _MOST_SLACKNESS = 5.0  # near alpha = 1, log(1 - alpha) is known to this many times rtol
 
 
+class _Secant(NamedTuple):
+    """The line from the last run to an earlier one."""
+
+    step: float  # in x
+    slope: float
+    noise: float  # the standard error of the slope
+
+
+def _bend(secants: list[_Secant], slope_error: float) -> float:
+    """Return the most by which the slope may change over a unit of x.
+
+    It is usually little. But points that exclude each other make the curve steep and bent near
+    w = 1, which shows in a secant above 1, or in secants that disagree.
+    """
+    bend = _BEND * slope_error
+    for secant in secants:
+        bend = max(bend, _STEEP_BEND * (secant.slope - 1 - 2 * secant.noise))
+    for first, second in itertools.combinations(secants, 2):
+        gap = abs(first.slope - second.slope) - 2 * math.hypot(first.noise, second.noise)
+        bend = max(bend, gap / max(abs(first.step), abs(second.step)))
+    return bend
+
+
 def _slope(history: list[tuple[float, float, float]], slope_error: float) -> tuple[float, float]:
-    """dy/dx and its error at the last of some (x, y, error), from secants and a prior of 1."""
+    """Return dy/dx and its error at the last of some (x, y, error), from secants and a prior."""
     x, y, error = history[-1]
-    guesses = [(1.0, slope_error)]
+    secants = []
     for other_x, other_y, other_error in history[:-1]:
-        if step := other_x - x:
-            spread = math.hypot(math.hypot(error, other_error) / step, _BEND * slope_error * step)
-            guesses.append(((other_y - y) / step, max(spread, 1e-6)))
+        step = other_x - x
+        if step:
+            noise = math.hypot(error, other_error) / abs(step)
+            secants.append(_Secant(step, (other_y - y) / step, noise))
+    bend = _bend(secants, slope_error)
+    guesses = [(1.0, max(slope_error, bend))]
+    for secant in secants:
+        guesses.append((secant.slope, max(math.hypot(secant.noise, bend * secant.step), 1e-6)))
     weights = [spread**-2 for _, spread in guesses]
     slope = sum(w * guess for w, (guess, _) in zip(weights, guesses)) / sum(weights)
     return min(max(slope, _FLATTEST), _STEEPEST), min(spread for _, spread in guesses)
@@ -96,10 +127,19 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
                 break
             level = level_at(float(scale.x(level)) + target - profile.log_clusters)
 
+    bracket = [-math.inf, math.inf]  # the nearest x at which w was surely below alpha, and above it
+
     def measure(level: float, at: Run) -> Answer:
         answer = tail(level, at)
         y = float(cloglog(answer.value))
-        history.append((float(scale.x(level)), y, answer.error / float(log_slope(y))))
+        x = float(scale.x(level))
+        margin = 2 * answer.margin(run.confidence)
+        if abs(answer.value - log_alpha) > margin:
+            if answer.value > log_alpha:
+                bracket[1] = min(bracket[1], x)
+            else:
+                bracket[0] = max(bracket[0], x)
+        history.append((x, y, answer.error / float(log_slope(y))))
         return answer
 
     rtol, allowed, full_runs, uncertain = _LOOSE * tight, allowance(run.precision), 0, False
@@ -113,6 +153,10 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
         prior = min(0.02 + abs(y - x) / 2, _PRIOR_SD) if scale.finite else _PRIOR_SD
         slope, slope_error = _slope(history, prior)
         move = (target - y) / slope
+        if not bracket[0] <= x + move <= bracket[1] and math.isfinite(sum(bracket)):
+            # The line has overshot, so its slope is no guide to the error of this step either.
+            move = sum(bracket) / 2 - x
+            slope_error = max(slope_error, slope)
         last, level = level, level_at(x + move)
         miss = 0.0 if level == last else 2 * abs(move) * slope_error * float(log_slope(target))
         width, full_runs = answer.width(run.confidence), full_runs + full

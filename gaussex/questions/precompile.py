@@ -138,6 +138,7 @@ def _run_rectangles() -> None:
     gx.multivariate_normal_logcdf(far, cov=cov, releps=1e-6, maxpts=1000, rng=0, workers=1)
     gx.multivariate_normal_logcdf_grad(np.ones(5), np.zeros(5), cov, workers=1)
     gx.multivariate_normal_logcdf_grad(np.ones(2), np.zeros(2), cov[:2, :2], workers=1)
+    gx.multivariate_normal_logcdf_grad(np.zeros(5), None, 0.999 + 0.001 * np.eye(5), workers=1)
     gx.multivariate_normal_logccdf_grad(np.ones(5), None, cov, n=128, workers=1)
 
 

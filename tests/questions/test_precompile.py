@@ -15,7 +15,7 @@ import gaussex as gx
 from gaussex.core.cache import LoopCache
 
 # Only other loops call these, so they are not loaded when their callers come from a cache.
-CALLED_BY_LOOPS = {"draw_batch"}
+CALLED_BY_LOOPS = {"draw_batch", "_log_rectangle"}
 ONLY_IN_FLOAT32 = {"cluster_sizes", "tile_products", "tilted_clusters"}
 
 
