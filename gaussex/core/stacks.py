@@ -99,6 +99,9 @@ class Rules(NamedTuple):
     sobol: Array
     periodic: Array  # for up to `FEW_STEPS`, as `core.periodic` makes them. It may be empty.
     slopes: Array  # (FEW_STEPS, batches, BATCH): their weights, for each number of steps
+    # Whether each tile of a batch continues a scrambling of its own. Their spread then measures the
+    # error. Otherwise all the points are one net, which is more accurate than its runs suggest.
+    independent: bool
 
 
 class Ledger(NamedTuple):
@@ -284,11 +287,11 @@ def _next_batch(plan: Plan, kept: int, key: int, tiles: int, steps: Steps) -> in
 
 
 @inner
-def _add_batch(weights: Array, slopes: Array, tiles: int, sums: Array) -> bool:
+def _add_batch(weights: Array, slopes: Array, tiles: int, independent: bool, sums: Array) -> bool:
     """Add a batch to the sums of so many tiles, and return whether the parts are now all full.
 
-    Parts that were full already are first merged in pairs. The weights are multiplied by the
-    slopes, unless there are none.
+    Runs of one net that were full already are first merged in pairs. The weights are multiplied by
+    the slopes, unless there are none.
     """
     run = 1  # the tiles in each part
     while PARTS * run <= tiles:
@@ -296,7 +299,7 @@ def _add_batch(weights: Array, slopes: Array, tiles: int, sums: Array) -> bool:
     if tiles == 0:
         for entry in range(len(sums)):
             sums[entry] = 0
-    elif 2 * tiles == PARTS * run:
+    elif 2 * tiles == PARTS * run and not independent:
         for part in range(PARTS):
             sums[part] = sums[2 * part] + sums[2 * part + 1] if 2 * part < PARTS else 0.0
     squares = full(load(weights, 0), 0)
@@ -305,7 +308,8 @@ def _add_batch(weights: Array, slopes: Array, tiles: int, sums: Array) -> bool:
         tile = load(weights, at)
         if len(slopes):
             tile *= full(tile, load(slopes, at))
-        sums[(tiles + at // WIDTH) // run] += summed(tile)
+        part = at // WIDTH if independent else (tiles + at // WIDTH) // run
+        sums[part] += summed(tile)
         squares += tile * tile
         top = maximum(top, tile)
     sums[_SQUARES] += summed(squares)
@@ -428,7 +432,9 @@ def log_boxes(
                     batch = _next_batch(plan, len(words), key, place[_TILES], paths.steps)
                     draw_batch(paths, count, words[batch], paths.masses[:0])
                     slopes = rules.slopes[count - 1, batch] if plan.periodic else no_slopes
-                    complete = _add_batch(paths.weights, slopes, place[_TILES], ledger.sums)
+                    complete = _add_batch(
+                        paths.weights, slopes, place[_TILES], rules.independent, ledger.sums
+                    )
                     place[_TILES] += PARTS
                     if complete:
                         _read_sums(ledger.sums, work.features, count, place[_TILES] * WIDTH, found)

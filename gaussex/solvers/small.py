@@ -4,6 +4,7 @@ On a few points, the draws take less time than choosing a route, an estimator an
 Each function here returns None if it cannot meet the tolerance, and the general route takes over.
 """
 
+import functools
 import math
 from typing import NamedTuple, Self
 
@@ -14,7 +15,7 @@ from gaussex.core.plackett import MOST_VARIABLES
 from gaussex.core.small_chain import LOG_ROOT_2PI, Boxes
 from gaussex.core.small_models import MOST_POINTS, level_bounds, standardise
 from gaussex.core.small_paths import PARTS
-from gaussex.core.stacks import DONE, REACH, Goal
+from gaussex.core.stacks import DONE, REACH, Goal, Rules
 from gaussex.inputs.types import Array, Values
 from gaussex.problems.bounds import LOG_LIKELY
 from gaussex.problems.event import Event
@@ -28,14 +29,17 @@ from gaussex.solvers.answer import Answer, allowance
 from gaussex.sources.dense import Dense
 
 _MOST_DRAWS = 2**13  # for one term. A longer run gains from the general route's workers and rivals.
+_USUAL_DRAWS = 2**10  # which are made in a few microseconds
+_FINEST_USUAL = 0.005  # the rtol down to which those are nearly always enough
 _FINEST_SAMPLED = 1e-4  # the rtol below which so few draws seldom suffice
 _LOOSEST = 0.05  # an error in a log, up to which it is also the error in the probability
 _FURTHEST = 1e3  # sds. The general route has the rules for limits that rounding can spoil.
 _LEAST_PIVOT = 1e-10  # of the correlations. The general route has the rules for a singular matrix.
 _DOF = PARTS - 1  # of a standard error
-# Stopping when the error looks small favours underestimates, so the loop aims at this fraction of
-# the tolerance.
-_AIM = 0.8
+# Stopping when the error looks small favours underestimates, and so do skewed weights. So the error
+# is raised by this factor, and the loop aims a little lower than that requires.
+_STOPPING = 1.25
+_AIM = 0.78
 _ROUNDING = 1e-15  # of a correlation, or of a limit relative to its size
 _MARGINAL_ROUNDING = 1e-11  # of one interval's probability, if it is barely wider than rounding
 
@@ -145,6 +149,12 @@ class SmallModel:
         """Whether all the correlations are zero."""
         return bool(np.count_nonzero(self.covs) == self.size)
 
+    @functools.cached_property
+    def rules(self) -> Rules:
+        """The points. A run that needs more takes them again with new shifts."""
+        points = _USUAL_DRAWS if self.run.rtol >= _FINEST_USUAL else _MOST_DRAWS
+        return stacks.independent_rules(self.size, points, self.run.key)
+
     @classmethod
     def of(cls, event: Event, run: Run) -> Self | None:
         """Return the event's model, if it is small and the call leaves the sample size open."""
@@ -182,11 +192,11 @@ class SmallModel:
                 return _Found(log_p, error)
         if run.rtol < _FINEST_SAMPLED:
             return None
-        rules = stacks.sobol_rules(self.size, _MOST_DRAWS)
         keys = np.array([run.key])
         floors = np.array([-math.inf])
-        ledger = stacks.by_sampling(rectangle.boxes, goal, rules, keys, floors, run.local.halt)
+        ledger = stacks.by_sampling(rectangle.boxes, goal, self.rules, keys, floors, run.local.halt)
         found = _Found(*ledger.estimates[0].tolist())
+        found = found._replace(error=_STOPPING * found.error)
         sound = ledger.fates[0] == DONE and math.isfinite(found.log) and found.error < _LOOSEST
         return found if sound else None
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from gaussex.core import plackett
 from gaussex.core.block import Block, Stream
+from gaussex.core.lanes import WIDTH
 from gaussex.core.small_chain import Boxes, new_chain
 from gaussex.core.small_order import fill_orders
-from gaussex.core.small_paths import BATCH, Paths, new_features, new_paths
+from gaussex.core.small_paths import BATCH, PARTS, Paths, new_features, new_paths
 from gaussex.core.stacks import (
     DONE,
     ERROR,
@@ -28,6 +29,7 @@ from gaussex.inputs.types import Array, DType
 from gaussex.solvers.rectangles import pause, some_of
 
 _KEPT_POINTS = 2**16  # of one Sobol net. A rectangle that needs more shifts it again.
+_NO_SLOPES = np.empty((1, 1, 0), np.float32)
 _KEPT_WORK = 64  # sets of work arrays, which take longer to make than a small rectangle to sample
 # The work between two returns to Python, which is about a tenth of a second at the most.
 STEPS_BETWEEN_PAUSES = 2**16  # batches of points, times the dimension
@@ -89,11 +91,12 @@ def _in_batches(words: Array) -> Array:
     return np.ascontiguousarray(words.reshape(len(words), -1, BATCH).swapaxes(0, 1))
 
 
-@functools.lru_cache(maxsize=_KEPT_WORK)
-def sobol_rules(size: int, points: int) -> Rules:
-    """Return so many Sobol points, which each rectangle shifts by random digits of its own."""
-    sobol = _in_batches(Block(0, 0, 1, 0, points).words(Stream.ALONE, size, True))
-    return Rules(sobol, sobol[:0], np.empty((1, 1, 0), np.float32))
+def independent_rules(size: int, points: int, key: int) -> Rules:
+    """Return so many Sobol points, as `PARTS` independent scramblings side by side."""
+    words = Block(key, 0, PARTS, 0, points // PARTS).words(Stream.ALONE, size, True)
+    by_batch = words.reshape(size, PARTS, -1, WIDTH).transpose(2, 0, 1, 3).reshape(-1, size, BATCH)
+    by_batch = np.ascontiguousarray(by_batch)
+    return Rules(by_batch, by_batch[:0], _NO_SLOPES, independent=True)
 
 
 @functools.lru_cache(maxsize=4)
@@ -103,7 +106,7 @@ def _all_rules(size: int) -> Rules:
     words, slopes = zip(*(block.periodic(steps) for steps in range(2, FEW_STEPS + 1)))
     weights = np.array([slopes[0], *slopes], np.float32).reshape(FEW_STEPS, -1, BATCH)
     sobol = block.words(Stream.ALONE, size, True)
-    return Rules(_in_batches(sobol), _in_batches(words[-1]), weights)
+    return Rules(_in_batches(sobol), _in_batches(words[-1]), weights, independent=False)
 
 
 def best_orders(boxes: Boxes) -> Array:
