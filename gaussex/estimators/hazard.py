@@ -17,6 +17,7 @@ from gaussex.core.lanes import WIDTH
 from gaussex.estimators.base import ProblemEstimator, rounding, working_type
 from gaussex.estimators.picks import PickPlan
 from gaussex.estimators.unseen import SECOND_POINT, RareEvent, Unseen
+from gaussex.inputs.arrays import GOLDEN
 from gaussex.inputs.types import Array, DType, Values
 from gaussex.problems.event import Problem
 
@@ -132,8 +133,9 @@ class ReverseHazard(ProblemEstimator):
         for unit, group in block.groups(_SHARED_TILES):
             ordered = np.sort(maxima[group], axis=None)
             sums[unit, PLAIN] += len(ordered) - np.searchsorted(ordered, self.levels, "right")
-            # The picks of a group are a systematic sample of the points.
-            spots = (starts[group.start] + np.arange(self.picks)) / self.picks
+            # One pick in each stratum. An even comb would fall in step with repeated points.
+            strata = np.arange(self.picks)
+            spots = (strata + (starts[group.start] + strata * GOLDEN) % 1) / self.picks
             picks = self.strata[np.searchsorted(self.cumulative, spots * self.cumulative[-1])]
             for first in range(0, self.picks, step):
                 some = picks[first : first + step]

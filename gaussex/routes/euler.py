@@ -12,6 +12,7 @@ from gaussex.continuum.smooth import smooth_field
 from gaussex.continuum.voxels import VoxelPlan
 from gaussex.domains.box import BoxRegion
 from gaussex.domains.region import Region
+from gaussex.domains.round import SphereRegion
 from gaussex.estimators.euler import EulerCount
 from gaussex.problems.laws import Normal
 from gaussex.routes.base import Declined, Question, Route
@@ -40,6 +41,7 @@ _MOST_SHRINK = 2.5  # of the step in one refinement, since a coarse lattice meas
 # distance at which they depend on each other much.
 _PART_SIDE = 3.5
 _PART_COARSENESS = 16.0
+_FLAT_RADIUS = 0.4  # of a part's side: the least radius of curvature at which it counts as flat
 _WORTH_A_PART = 2.0  # times fewer points than the whole domain
 # Points of a lattice. Beyond the first, a dense factor takes seconds. On a box the FFT serves, and
 # beyond the second a Gaussian field has quicker patches.
@@ -89,15 +91,24 @@ class Euler(Route):
             self.side = self.first_side
         self._plan()
 
-    def _part(self) -> Region:
-        """Return a box with the domain's dimension, and sides of at most `side`."""
-        domain = self.smooth.field.domain
-        sides = self.side / np.sqrt(self.smooth.metric.diagonal())
+    def _part(self, whole: VoxelPlan) -> Region | None:
+        """Return a box with sides of at most `side` that is like the domain, if there is one."""
+        domain = whole.domain
+        per_unit = 1 / np.sqrt(self.smooth.metric.diagonal())
+        origin = np.zeros(domain.dimension)
         if isinstance(domain, BoxRegion):
-            sides = np.minimum(sides, domain.upper - domain.lower)
-        else:  # In its own metric, a kernel with one scale is the same in every direction.
-            sides[domain.own_dimension :] = 0
-        return BoxRegion(np.zeros(domain.dimension), sides)
+            return BoxRegion(origin, np.minimum(self.side * per_unit, domain.upper - domain.lower))
+        # In its own metric, a kernel with one scale is the same in every direction.
+        sides = np.zeros(domain.dimension)
+        if isinstance(domain, SphereRegion):
+            # The sphere is then an ellipsoid, which is like a square only where it bends gently.
+            semi_axes = domain.radius / per_unit
+            if semi_axes.min() ** 2 / semi_axes.max() < _FLAT_RADIUS * self.side:
+                return None
+            sides[:2] = self.side
+        elif whole.frame is not None:
+            sides[: domain.own_dimension] = np.minimum(self.side, whole.frame.lengths)
+        return BoxRegion(origin, sides * per_unit)
 
     def _plan(self) -> None:
         """Choose between the domain and a part of it, and decline if neither will do."""
@@ -106,8 +117,8 @@ class Euler(Route):
         plan = VoxelPlan(domain, smooth.metric_on(domain), self.step)
         log_sampled = self.log_expected
         edge_share = 0.0
-        if self.side < math.inf:
-            part = self._part()
+        part = self._part(plan) if self.side < math.inf else None
+        if part is not None:
             smaller = VoxelPlan(part, smooth.metric_on(part), self.step)
             if _WORTH_A_PART * smaller.size < plan.size:
                 plan = smaller

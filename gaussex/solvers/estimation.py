@@ -28,7 +28,7 @@ _SURELY, _PROBABLY = 4, 2  # standard errors of a measured bias
 _EVEN_SHARE = 30  # times the mean, up to which the largest weight is no sign of trouble
 # The coefficient of a draw's own outcome is about 0.6 w if clusters are independent, and less if
 # not. It is fitted only once so many plain draws should have exceeded, and held below this times w.
-_FEWEST_HITS = 8
+_FEWEST_HITS = 40
 _MOST_CONTROL = 0.8
 _TYPICAL_REACH = 2.5  # standard errors in an interval, with a margin for stopping
 

@@ -22,7 +22,7 @@ from gaussex.solvers.answer import Answer
 from gaussex.solvers.estimation import Estimation
 from gaussex.solvers.levels import LevelsEstimation
 
-_MOST_HAZARD = 0.9  # of one step: where hardly a draw stays below, noise can take it past 1
+_MOST_HAZARD = 1 - 1e-9  # of one step: where hardly a draw stays below, noise can take it past 1
 
 
 def _from_the_top(terms: Array) -> Array:

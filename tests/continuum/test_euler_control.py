@@ -14,6 +14,7 @@ from gaussex.inputs.shell import inside
 
 SMOOTH = gx.kernels.SquaredExponential(1)
 CUBE = gx.Box([0, 0, 0], [2, 3, 4])
+LOOSE = {"rtol": 0.1, "rng": 0}
 euler = gx.theory.euler_characteristic
 
 
@@ -142,3 +143,13 @@ def test_a_huge_domain_needs_only_a_small_lattice():
     found = gx.threshold(field, 0.05, rng=0)
     assert found.converged and found.diagnostics.points < 2000
     assert euler(field, found.value) == pytest.approx(-np.log(0.95), rel=0.01)
+
+
+@pytest.mark.parametrize("lengths", [[100, 100, 0.1], [5, 5, 0.2]])
+def test_a_sphere_that_its_metric_makes_a_needle_is_not_taken_for_a_square(lengths):
+    found = gx.exceedance(on(gx.Sphere(), gx.kernels.SquaredExponential(lengths)), 5, **LOOSE)
+    axis = euler(on(gx.Box(-1, 1), gx.kernels.SquaredExponential(lengths[2])), 5)
+    # The sphere's meridians are each at least as long as its axis, and their girth adds the rest.
+    girth = 2 * np.pi / lengths[0]
+    low, high = found.confidence_interval(0.9999)
+    assert high > axis and low < axis * (1 + 5 * girth / 2) and high < 2 * low

@@ -100,3 +100,18 @@ def test_the_own_outcome_removes_most_of_the_noise_from_a_second_excursion():
     assert_holds(found, truth)
     # With no control, each of the 1,024 data sets would have a relative variance of about w/4.
     assert found.relative_error < np.sqrt(truth / 4 / 1024) / 2
+
+
+def test_a_curve_may_jump_almost_to_one_between_two_levels():
+    sds = np.r_[np.ones(200), np.full(20, 1e-4)]
+    means = np.r_[np.zeros(200), np.full(20, 3.0)]
+    levels = np.linspace(2.5, 5, 26)
+    found = gx.tail_curve(gx.GaussianVector(np.diag(sds**2), means), levels, rng=0)
+    assert found.diagnostics.method == "reverse hazard"
+    assert_holds(found, -np.expm1(special.log_ndtr((levels[:, None] - means) / sds).sum(axis=1)))
+
+
+def test_copies_side_by_side_do_not_fall_in_step_with_the_picks():
+    cov = np.kron(np.eye(100), np.ones((2, 2)))
+    found = gx.tail_curve(cov, np.linspace(2, 6, 20), alternative="two-sided", rng=0)
+    assert found.converged and found.n < 50_000
