@@ -138,6 +138,7 @@ def reverse_hazard():
     with (
         whole_draws(),
         mock.patch.multiple(hazard, _FEWEST_POINTS=0, _FEWEST_PLACES=0, _LARGEST_CLUSTER=1e9),
+        mock.patch.object(hazard, "_MOST_SHARED", 2),
         mock.patch.object(hazard_level, "_WORTH_ONE_PASS", 0),
     ):
         yield

@@ -176,7 +176,7 @@ def euler_characteristic(profile: FieldProfile) -> float:
     event = profile.event
     limits = profile.marginals.limits
     if not has_formula(event.law, event.signs):
-        raise NotApplicable("it is not Gaussian or t, or the upper tail of F or χ²")
+        raise NotApplicable("it is not Gaussian, t, or the upper tail of F or χ², with whole df")
     if not np.isfinite(limits).all() or np.ptp(limits, axis=1).max() > 1e-9 * np.abs(limits).max():
         raise NotApplicable("it is not stationary: its mean or variance, or the level, varies")
     volumes = [1.0]

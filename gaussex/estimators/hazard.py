@@ -24,7 +24,10 @@ from gaussex.problems.event import Problem
 # The rows of the weights: by conditioning on the highest point, and by counting plain draws.
 CONDITIONED = 0
 PLAIN = 1
-_PLANNED_LEVELS = 12  # at which the points' tails are looked at, to share out the picks
+# To share out the picks, the points' tails are looked at on every level. If that would be more than
+# so many tails, only some levels are, but at least the second number.
+_PLANNED_TAILS = 2e5
+_FEWEST_PLANNED = 12
 _SHARED_TILES = 4  # that take the same picks, so that a column and its levels serve them all
 _TILT_VARIANCE = 0.7  # the relative variance of one conditioned draw, for each point of a cluster
 _MOST_PICKS = 512  # for each group of tiles
@@ -69,10 +72,11 @@ class ReverseHazard(ProblemEstimator):
         self._plan_work(plan)
 
     def _plan_picks(self, plan: PickPlan, asked: Array) -> None:
-        """Pick each point by its mean share of w over some of the levels."""
+        """Pick each point by its largest share of w at any level."""
         problem = self.problem
         _, means, sds = self.heights
-        places = np.unique(np.linspace(0, len(asked) - 1, _PLANNED_LEVELS).astype(int))
+        count = min(max(int(_PLANNED_TAILS / means.size), _FEWEST_PLANNED), len(asked))
+        places = np.linspace(0, len(asked) - 1, count).round().astype(int)
         alike = np.ptp(means) == 0 and np.ptp(sds) == 0
         thetas = 1 / plan.sizes
         thetas = thetas + plan.shares.sum() / 4  # This bounds the harm of a wrong guess.
@@ -82,7 +86,9 @@ class ReverseHazard(ProblemEstimator):
                 for level in asked[places[:1] if alike else places]
             ]
         ).reshape(-1, means.size)
-        chances = shares.mean(axis=0)
+        # A point that matters at one level alone is picked as often as one that matters at all.
+        chances = shares.max(axis=0)
+        chances /= chances.sum()
         self.unevenness = float((shares**2 / np.maximum(chances, 1e-300)).sum(axis=1).max())
         self.strata = plan.strata(means.size, problem.depth)
         self.cumulative = np.cumsum(chances[self.strata])

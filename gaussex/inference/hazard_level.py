@@ -54,7 +54,9 @@ def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Ans
     lowest, typical, highest = (
         scale.level(scale.x, target + shift) for shift in (_LOWEST, _USUAL_CLUSTER, -_REACH)
     )
-    if lowest <= scale.floor or goes_by_patches(event.at(event.signs[0] * typical), run):
+    # The level is not known yet, so patches keep the job if they would serve near it.
+    near = (event.at(event.signs[0] * level) for level in (typical, (typical + highest) / 2))
+    if lowest <= scale.floor or any(goes_by_patches(each, run) for each in near):
         return None
     try:
         ready = prepared(event, np.array([lowest, highest]), typical, run)

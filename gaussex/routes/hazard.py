@@ -24,6 +24,7 @@ from gaussex.solvers.solve import Job, solve
 _FEWEST_PLACES = 25
 _FEWEST_POINTS = 64  # With fewer, sequential conditioning at some of the levels is quicker.
 _LARGEST_CLUSTER = 60  # points: in a larger one, a pick is so seldom the highest that nodes win
+_MOST_SHARED = 0.15  # the median correlation: with more, a far excursion is no longer independent
 _LOG_LEAST_TAIL = -550.0  # below which the loop's tails would underflow
 # A draw's distant excursion cancels only down to the level next above it. So levels are added, at
 # about this step in the log of the union bound, until that bound has fallen to the second number.
@@ -88,6 +89,9 @@ def prepared(event: Event, levels: Array, typical: float, run: Run) -> Prepared:
     shares = plan.shares / plan.shares.sum()
     if _FEWEST_PLACES * (shares**2 * plan.sizes).sum() > 1:
         raise Declined("few places can hold a cluster")
+    table, rows = problem.source.columns(np.array(problem.likeliest[1:]), np.float32)
+    if np.median(np.abs(table[rows[0]])) > _MOST_SHARED:
+        raise Declined("the points share a strong factor")
     return Prepared(problem, plan, 2 * max(left_out))
 
 

@@ -114,4 +114,5 @@ def test_a_curve_may_jump_almost_to_one_between_two_levels():
 def test_copies_side_by_side_do_not_fall_in_step_with_the_picks():
     cov = np.kron(np.eye(100), np.ones((2, 2)))
     found = gx.tail_curve(cov, np.linspace(2, 6, 20), alternative="two-sided", rng=0)
-    assert found.converged and found.n < 50_000
+    # An even comb, which meets only first copies or none, needs about 400,000 draws.
+    assert found.converged and found.n < 100_000
