@@ -118,10 +118,10 @@ class ReverseHazard(ProblemEstimator):
         self.footprint += len(self.levels) // WIDTH
 
     def least_maximum(self, key: int, n: int) -> float:
-        """Return the least maximum of n plain draws and their negatives, which no run will use."""
+        """Return the least maximum of n plain draws and their negatives, made from a key."""
         least = math.inf
         for unit in range(n // WIDTH):
-            tiles = self.problem.source.tiles(Block(~key, unit, 1, 0, WIDTH), self.dtype, False)
+            tiles = self.problem.source.tiles(Block(key, unit, 1, 0, WIDTH), self.dtype, False)
             maxima = np.empty((1, SIGNED), self.dtype)
             plain_maxima(tiles, self.heights, maxima)
             least = min(least, float(maxima.min()))

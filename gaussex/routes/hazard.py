@@ -121,7 +121,7 @@ class Hazard(Route):
         if unions[0] < math.log(_FEW_CLUSTERS):
             return 0
         pilot = ReverseHazard(ready.problem, ready.plan, self.levels, self.levels, run.precision)
-        least_maximum = pilot.least_maximum(run.key, _PILOT)
+        least_maximum = pilot.least_maximum(run.aside(run.rtol, key=3).key, _PILOT)
         saturated = np.flatnonzero(pilot.levels < least_maximum)
         if not saturated.size:
             return 0

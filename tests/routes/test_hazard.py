@@ -116,3 +116,14 @@ def test_copies_side_by_side_do_not_fall_in_step_with_the_picks():
     found = gx.tail_curve(cov, np.linspace(2, 6, 20), alternative="two-sided", rng=0)
     # An even comb, which meets only first copies or none, needs about 400,000 draws.
     assert found.converged and found.n < 100_000
+
+
+def test_a_simulator_serves_a_curve_that_starts_near_one():
+    def draw(rng, n):
+        return rng.standard_normal((n, 100))
+
+    model = gx.GaussianVector.from_simulator(draw, np.eye(100).__getitem__, np.ones(100))
+    levels = np.linspace(1, 5, 12)
+    found = gx.tail_curve(model, levels, rng=0)
+    assert found.diagnostics.method == "reverse hazard"
+    assert_holds(found, -np.expm1(100 * special.log_ndtr(levels)))
