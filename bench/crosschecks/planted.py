@@ -11,6 +11,7 @@ import numpy as np
 from crosschecks import rectangles, running
 from gaussex import estimators
 from gaussex.estimators.base import Estimator
+from gaussex.estimators.euler import EXCEEDS, EulerCount
 
 PLANTED_FACTOR = 1.01
 SHARP_RTOL = 0.002  # at which a 99.99% interval is well within 1% of its value
@@ -67,7 +68,9 @@ def _planted_in(kind, factor):
 
     def weights(estimator, block):
         found = np.array(honest(estimator, block), float)
-        if type(estimator) is kind:
+        if type(estimator) is kind is EulerCount:  # A bias in both rows would cancel.
+            found[EXCEEDS] *= factor
+        elif type(estimator) is kind:
             found[0 if estimator.functional is None else 1 :] *= factor
         return found
 

@@ -32,6 +32,7 @@ _ERRATIC = 2.0  # extrapolation multiplies an error that follows no power law by
 # Both are fitted from above to Brownian motion with drift.
 _TREND_RISE, _TREND_FADE = 0.05, 0.5
 _TOLERATED_COARSENESS, _COARSE_LIFT = 1.5, 0.12  # times the plan's; and what its cube adds beyond
+_JUMP = 1.0  # sds between two neighbouring points of the audit, which no smooth trend explains
 _HOPELESS = 15  # sds above the likeliest point: all higher limits are alike
 
 
@@ -157,6 +158,10 @@ class Audit:
         true, finest = count(z, strides), count(nodes, lengths)
         coarser = count(nodes[..., ::2], lengths[:, ::2] + lengths[:, 1::2])
         error = np.abs(finest + (finest - coarser) / 3 - true)
+        # A jump may lie anywhere between two of the points, so the crossings there are unknown too.
+        lower = np.minimum(z[..., :-1], z[..., 1:])
+        rates = np.where(np.abs(np.diff(z)) > _JUMP, np.exp(-(lower**2) / 2) / (2 * math.pi), 0)
+        error += (rates * strides).sum(axis=(0, 2, 3)) / self.unit
         # Where the field comes back to an earlier value, nodes interleave, and no power law holds.
         # All that the finest lattice loses then counts as error, with the corners that it cuts.
         if recurs:

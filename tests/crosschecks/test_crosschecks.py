@@ -5,7 +5,12 @@ from crosschecks import planted, running
 
 LOOSE = 0.02  # the rtol, which keeps each check to a second or two
 # Seeds on which a wrong answer was once reported as converged.
-KNOWN_HARD = [("tall_factors", 1094), ("small_matrices", 1118), ("scattered_points", 7)]
+KNOWN_HARD = [
+    ("tall_factors", 1094),
+    ("small_matrices", 1118),
+    ("scattered_points", 7),
+    ("windows_on_a_line", 400054),
+]
 
 
 def assert_sound(outcome):
