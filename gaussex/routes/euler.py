@@ -48,6 +48,12 @@ _WORTH_A_PART = 2.0  # times fewer points than the whole domain
 _MOST_POINTS = 5000
 _MOST_GAUSSIAN_CELLS = 2e4
 _MOST_CELLS = 2e5
+# A run takes about a thousand draws, and so many thousand more for each expected excursion. Beyond
+# the second number of points times thousands, which is half a second, a Gaussian field's patches
+# are quicker. They need the third number of points.
+_DRAWS_FOR_CLUSTER = 60
+_MOST_EFFORT = 6e4
+_FEWEST_FOR_PATCHES = 3000
 _ROOM_TO_REFINE = 3  # times the points: with less, the present lattice must do
 
 
@@ -130,6 +136,11 @@ class Euler(Route):
         self.room = (most if isinstance(plan.domain, BoxRegion) else _MOST_POINTS) / plan.size
         if self.room < 1:
             raise Declined("its lattice would be too large")
+        # With no part to sample, distant excursions take many draws of the whole lattice.
+        effort = plan.size * (1 + _DRAWS_FOR_CLUSTER * math.exp(log_sampled))
+        has_patches = isinstance(self.event.law, Normal) and plan.size > _FEWEST_FOR_PATCHES
+        if has_patches and self.side == math.inf and effort > _MOST_EFFORT:
+            raise Declined("patches are quicker on so long a domain")
         self.plan = plan
         self.expected = Expected(self.log_expected, log_sampled, edge_share)
 
