@@ -20,6 +20,7 @@ FFT_COLUMN = 2.0  # for each point, to read one column off a table of lags
 FACTOR_COLUMN, FACTOR_COLUMN_TERM = 0.5, 0.04  # for each entry of a column, and each term of that
 HOST_DRAW, HOST_DRAW_POINT = 200.0, 60.0  # a guess at a user's generator, and at each of its points
 HOST_COLUMN, HOST_COLUMN_POINT = 2e4, 20.0
+RECYCLED_OVERHEAD = 200  # of mixing a dense source's draws, as the rank whose product costs as much
 SHARED_SCALE = 500  # drawing the χ² that a multivariate t shares
 NORMAL_QUANTILE, T_QUANTILE, CHI2_QUANTILE = 60.0, 2000.0, 1500.0  # by SciPy
 COPY = 5e4  # Python's time to make one more copy of the field, for a whole block

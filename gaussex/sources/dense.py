@@ -1,9 +1,12 @@
 """Draws from a full covariance matrix, which is standardised, judged and factored once."""
 
+import functools
+import math
+
 import numpy as np
 
 from gaussex.core import _cholesky, costs
-from gaussex.core.block import Block
+from gaussex.core.block import Block, Stream
 from gaussex.core.buffers import aligned_empty
 from gaussex.core.small_models import LEAST_CORRELATION, MOST_POINTS, fill_correlations
 from gaussex.core.sobol import DIMENSIONS
@@ -17,6 +20,7 @@ from gaussex.sources.factor import Factor, leading_columns
 _QUIET, _TOLERATED = 1e-3, 0.05  # changes to a correlation that pass silently, and with a warning
 _ROUNDING = 1e-11  # an error in a correlation that any factorisation may leave
 _PLAIN_FROM = 400  # points from which plain Cholesky saves more than its pivots cost
+_RECYCLED_FROM = 500  # the rank from which mixing draws is quicker than making them
 _MOST_ROTATED = 400  # the rank up to which principal components are worth their eigenproblem
 
 
@@ -34,12 +38,44 @@ class Dense(Source):
             self.rank * (costs.PACKED_NORMAL + costs.MULTIPLY_ADD * (self.size - self.rank / 2))
             + costs.LAYOUT * self.size
         )
+        if self.rank >= _RECYCLED_FROM:
+            self.quasi_saving = 1 / (0.25 + costs.RECYCLED_OVERHEAD / self.rank)
 
     def _tiles(self, block: Block, stream: int, dtype: DType, quasi: bool) -> Array:
+        if quasi and self.rank >= _RECYCLED_FROM:
+            return as_tiles(self._recycled(block, stream, dtype), self.rows)
         values = aligned_empty((self.size, block.n), dtype)
         block.normals(stream, quasi, values[: self.rank])
         _cholesky.triangular_product(self._as("factor", dtype), values)
         return as_tiles(values, self.rows)
+
+    def _recycled(self, block: Block, stream: int, dtype: DType) -> Array:
+        """Draws whose many minor directions are mixed from a quarter as many draws of a unit.
+
+        A mixture of independent normals with weights of length 1 has the same law as each, so
+        every draw is exact. They depend on each other, as Sobol points do anyway.
+        """
+        factor, lead = self._as("factor", dtype), DIMENSIONS - Stream.DRAW
+        group = math.gcd(block.length, 64)
+        minor = aligned_empty((self.size, block.n // 4), dtype)
+        rest = self.rank - lead
+        z = aligned_empty((lead + math.ceil(rest / 4), block.n), dtype)
+        block.normals(stream, True, z)
+        minor[:lead] = 0
+        minor[lead : self.rank] = z[lead:].reshape(-1, block.n // 4)[:rest]
+        _cholesky.triangular_product(factor, minor)
+        values = aligned_empty((self.size, block.n), dtype)
+        mixtures = _mixtures(group).astype(dtype)
+        np.matmul(minor.reshape(-1, group // 4), mixtures, out=values.reshape(-1, group))
+        values += np.matmul(factor[:, :lead], z[:lead], out=aligned_empty(values.shape, dtype))
+        return values
+
+
+@functools.cache
+def _mixtures(group: int) -> Array:
+    """Four orthonormal bases side by side, (group / 4, group)."""
+    normals = np.random.default_rng(0).standard_normal((4, group // 4, group // 4))
+    return np.hstack(list(np.linalg.qr(normals)[0]))
 
 
 def require_dense(size: int, name: str) -> None:
