@@ -113,7 +113,7 @@ def find_level(event: Event, alpha: float, strategy: Strategy, run: Run) -> Answ
     target, history = float(cloglog(log_alpha)), []
     # Near 1 the probability hardly moves with the level, so it must be known more closely.
     tight = min(_MOST_SLACKNESS * float(log_slope(target)), 1.0)
-    at_once = hazard_level(event, alpha, tight, run) if strategy is AUTO else None
+    at_once = hazard_level(event, scale, alpha, tight, run) if strategy is AUTO else None
     if at_once is not None:
         low, high = sorted((sign * least, sign * most))
         value = sign * min(max(at_once.value, least), most)

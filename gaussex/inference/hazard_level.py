@@ -37,7 +37,9 @@ def _has_expensive_columns(event: Event) -> bool:
     return gaussian.layout.spacing is None or not gaussian.kernel.stationary
 
 
-def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Answer | None:
+def hazard_level(
+    event: Event, scale: MarginalScale, alpha: float, tightening: float, run: Run
+) -> Answer | None:
     """Return the signed level, or None if another estimator suits the model better.
 
     The tolerance of log w is `tightening` times the run's.
@@ -47,10 +49,7 @@ def hazard_level(event: Event, alpha: float, tightening: float, run: Run) -> Ans
     _, sd, repeats = event.gaussian.distinct()
     if len(sd) * repeats * alpha < _WORTH_ONE_PASS:
         return None
-    scale = MarginalScale(event)
     target = float(cloglog(math.log(alpha)))
-    if not len(scale.sd):
-        return None
     lowest, typical, highest = (
         scale.level(scale.x, target + shift) for shift in (_LOWEST, _USUAL_CLUSTER, -_REACH)
     )

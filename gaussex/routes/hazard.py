@@ -16,7 +16,7 @@ from gaussex.routes.base import Declined, Question, Route
 from gaussex.routes.points import on_points_that_matter
 from gaussex.runner.run import Run
 from gaussex.solvers.hazard import HazardEstimation
-from gaussex.solvers.levels import joined
+from gaussex.solvers.levels import joined, lowest_to_sample
 from gaussex.solvers.solve import Job, solve
 
 # Each draw shows the shape of one peak at each place where a cluster can be, and shapes vary. With
@@ -33,7 +33,6 @@ _LOG_NEGLIGIBLE = math.log(0.002)
 _SURVEYED = 24  # levels at which the union bound is computed, to place the others
 _PILOT = 256  # plain draws, which show the levels that are all but sure to be exceeded
 _FEW_CLUSTERS = 3.0  # in the union bound: with fewer, no level can be one of those
-_SURER = 1.7  # times the union bound at which all the pilot exceeded: there, w counts as 1
 
 
 def serves(event: Event) -> bool:
@@ -113,20 +112,12 @@ class Hazard(Route):
         self.levels = question.levels
 
     def _lowest_to_sample(self, ready: Prepared, unions: Array, run: Run) -> int:
-        """Return the place of the level below which the probability is taken to be 1.
-
-        Every draw of a pilot exceeded some level. Where the union bound is `_SURER` times larger,
-        staying below is far rarer still, so sampling there would show nothing.
-        """
+        """Return the place of the lowest level to sample, by a pilot if w may be near 1."""
         if unions[0] < math.log(_FEW_CLUSTERS):
             return 0
         pilot = ReverseHazard(ready.problem, ready.plan, self.levels, self.levels, run.precision)
         least_maximum = pilot.least_maximum(run.aside(run.rtol, key=3).key, _PILOT)
-        saturated = np.flatnonzero(pilot.levels < least_maximum)
-        if not saturated.size:
-            return 0
-        surer = np.flatnonzero(unions > unions[saturated[-1]] + math.log(_SURER))
-        return int(surer[-1]) if surer.size else 0
+        return lowest_to_sample(pilot.levels < least_maximum, unions)
 
     def job(self, run: Run, may_refine: bool) -> Job:
         """Return the answer at all the levels."""

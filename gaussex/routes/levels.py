@@ -13,7 +13,7 @@ from gaussex.problems.laws import Normal
 from gaussex.problems.spherical import PointwiseT
 from gaussex.routes.base import Declined, Question, Route
 from gaussex.runner.run import Run
-from gaussex.solvers.levels import LevelsEstimation, joined
+from gaussex.solvers.levels import LevelsEstimation, joined, lowest_to_sample
 from gaussex.solvers.solve import Job, solve
 
 _FEWEST_STEPPED = 12  # Gaussian points: with no more, a run for each step is quicker
@@ -23,7 +23,6 @@ _PILOT = 256  # null maps, which sort the levels
 _SUMS_GAIN, _PEAKS_VARIANCE = 10, (1.5, 0.15)
 _MOST_RARE = 0.45  # the w up to which peaks may serve
 _LARGEST_CLUSTER = 60  # points: in a larger one, a pick is so seldom the highest that nodes win
-_SURER = 1.7  # times the union bound at which all the pilot exceeded: there, w counts as 1
 
 
 class Levels(Route):
@@ -82,13 +81,7 @@ class Levels(Route):
         union = least + np.log(np.maximum(rungs.members, 1))
         seen = run.aside(run.rtol, key=3).fixed([Maxima(rungs, summed=False)], _PILOT)[0]
         shares = seen.sums[:, 0].sum(axis=0) / seen.n
-        sure = np.flatnonzero(shares == 1)
-        surer = (
-            np.flatnonzero(union[: sure[-1]] > union[sure[-1]] + math.log(_SURER))
-            if len(sure)
-            else sure
-        )
-        lowest = surer[-1] if len(surer) else 0
+        lowest = lowest_to_sample(shares == 1, union)
         plan = plan_picks(rungs.problem)
         common = shares >= self._least_common(rungs, shares, plan)
         common |= levels < LOWEST_PEAK

@@ -19,8 +19,7 @@ from gaussex.inputs.types import Array, Values
 from gaussex.problems.tails import cloglog, log_slope
 from gaussex.runner.tally import Tally
 from gaussex.solvers.answer import Answer
-from gaussex.solvers.estimation import Estimation
-from gaussex.solvers.levels import LevelsEstimation
+from gaussex.solvers.levels import LevelsEstimation, SummedEstimation
 
 _MOST_HAZARD = 1 - 1e-9  # of one step: where hardly a draw stays below, noise can take it past 1
 
@@ -69,7 +68,7 @@ class HazardEstimation(LevelsEstimation):
 
 
 @dataclass
-class QuantileEstimation(Estimation):
+class QuantileEstimation(SummedEstimation):
     """The level with a given probability, which lies between two of the estimator's levels."""
 
     estimator: ReverseHazard
@@ -117,11 +116,3 @@ class QuantileEstimation(Estimation):
         """Return the random error over what is allowed, or 0 if the level is out of range."""
         shortfall = super().shortfall(tally)
         return shortfall if self.is_bracketed else 0.0
-
-    def answer(self, tally: Tally) -> Answer:
-        """Return the level, with the estimator's diagnostics."""
-        answer = self._read(tally)[0]
-        answer.diagnostics = self.estimator.diagnostics()
-        if self.estimator.truncation:
-            answer.diagnostics.biases["truncation"] = self.estimator.truncation
-        return answer

@@ -1,5 +1,6 @@
 """From a tally with a row for each of many levels to their probabilities."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from gaussex.solvers.estimation import Estimation
 
 _NO_HITS = 0.5  # of a hit, which stands for none: the probability is small, but need not be zero
 _ROUNDING = 1e-6  # of a hit: what sums of weights that cancel may leave
+_SURER = 1.7  # times the union bound at which all of a pilot exceeded: there, w counts as 1
 _UNRESOLVED = 0.5  # a relative standard error at which the 95% interval reaches zero
 
 
@@ -30,8 +32,20 @@ def checked_for_hits(answer: Answer, relative_errors: Values) -> Answer:
     return Unresolved(**vars(answer))
 
 
+class SummedEstimation(Estimation):
+    """For an estimator that sums its weights over each replicate, so that none is seen alone."""
+
+    def answer(self, tally: Tally) -> Answer:
+        """Return the answer, with the estimator's own diagnostics."""
+        answer = self._read(tally)[0]
+        answer.diagnostics = self.estimator.diagnostics()
+        if self.estimator.truncation:
+            answer.diagnostics.biases["truncation"] = self.estimator.truncation
+        return answer
+
+
 @dataclass
-class LevelsEstimation(Estimation):
+class LevelsEstimation(SummedEstimation):
     bounds: tuple[Values, Values] = (-np.inf, 0.0)  # of each log probability
     # Whether the observed map counts as one more, which keeps its own p-values valid.
     with_observed: bool = False
@@ -71,12 +85,19 @@ class LevelsEstimation(Estimation):
         answer.scale = self.run.slack(values)
         return answer, values, 0.0
 
-    def answer(self, tally: Tally) -> Answer:
-        answer = self._read(tally)[0]
-        answer.diagnostics = self.estimator.diagnostics()
-        if self.estimator.truncation:
-            answer.diagnostics.biases["truncation"] = self.estimator.truncation
-        return answer
+
+def lowest_to_sample(is_saturated: Array, log_unions: Array) -> int:
+    """Return the place of the level below which the probability is taken to be 1.
+
+    Every draw of a pilot exceeded the saturated levels. Where the union bound is `_SURER` times
+    larger than at the highest of those, staying below is far rarer, so sampling would show nothing.
+    """
+    saturated = np.flatnonzero(is_saturated)
+    if not saturated.size:
+        return 0
+    highest = saturated[-1]
+    surer = np.flatnonzero(log_unions[:highest] > log_unions[highest] + math.log(_SURER))
+    return int(surer[-1]) if surer.size else 0
 
 
 def joined(answers: list[Answer], places: Array, lowest: int) -> Answer:
